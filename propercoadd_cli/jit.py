@@ -1,8 +1,11 @@
 """How the per-pixel loops are compiled: cached on disk, free of the GIL, and true to NaN."""
 
 import os
+import re
 import tempfile
+import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -12,16 +15,44 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 # All of LLVM's fast-math but the promise that NaN and infinity never occur.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_PACKAGE = Path(__file__).parent
+_OWN_IMPORT = re.compile(rb"^from propercoadd_cli\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
 
 
 def compiled(function: Function) -> Function:
-    """Compile `function` when it is first called."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    """Compile `function` when it is first called. Other threads run meanwhile."""
+    return _compile(function, nogil=True)
+
+
+def compiled_brief(function: Function) -> Function:
+    """The same for work of a few microseconds. It keeps the GIL, since handing that over would take longer."""
+    return _compile(function, nogil=False)
+
+
+def _compile(function: Function, nogil: bool) -> Function:
+    # numba sees changes only in a function's own file, but compiles in the functions and constants of others. It
+    # names what it keeps after the function, so a name that depends on those files keeps stale code from running.
+    function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename)):08x}"
+    options: dict[str, Any] = {"nogil": nogil, "fastmath": _FAST_MATH, "error_model": "numpy"}
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the installation nor the home folder can be written
         dispatcher = numba.njit(cache=_use_temporary_cache(), **options)(function)
     return cast(Function, dispatcher)
+
+
+@cache
+def _fingerprint(file: Path) -> int:
+    """A checksum of the file and of all that it imports from this package."""
+    try:
+        source = file.read_bytes()
+    except OSError:  # a name that is no module
+        return 0
+    modules = []
+    for module, names in _OWN_IMPORT.findall(source):
+        path = _PACKAGE.joinpath(*module.decode().split("."))
+        modules += [path / name.strip() for name in names.decode().split(",")] if path.is_dir() else [path]
+    return zlib.crc32(source + repr([_fingerprint(module.with_suffix(".py")) for module in modules]).encode())
 
 
 def _use_temporary_cache() -> bool:

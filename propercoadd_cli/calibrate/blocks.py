@@ -140,7 +140,9 @@ def flag_rows(pixels: Pixels) -> np.ndarray:
 
 def median(values: np.ndarray) -> float:
     """The upper median, several times faster than numpy's on short arrays."""
-    return float(np.partition(values.ravel(), values.size // 2)[values.size // 2])
+    ranked = values.flatten()
+    ranked.partition(values.size // 2)
+    return float(ranked[values.size // 2])
 
 
 def robust_scatter(values: np.ndarray) -> float:

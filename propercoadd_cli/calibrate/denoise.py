@@ -1,5 +1,7 @@
 """Stacked stars without their noise: a smooth form, plus the detail that stands clear of the noise."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from propercoadd_cli.calibrate.profile import offsets
@@ -19,12 +21,18 @@ def significant_detail(residuals: np.ndarray, variances: np.ndarray, fwhm: float
         kernel = np.zeros(side) if last else gaussian_matrix(side, sigma)[side // 2]
         passed = (finer_kernel @ finer_kernel) ** 2 - 2 * (finer_kernel @ kernel) ** 2 + (kernel @ kernel) ** 2
         band = finer - coarser
-        noise = passed * blur(variances, sigma / 2) / blur(np.ones((side, side)), sigma / 2)
-        power = blur(band**2 / noise, 2 * sigma) / blur(np.ones((side, side)), 2 * sigma)
+        noise = passed * blur(variances, sigma / 2) / _within_stamp(side, sigma / 2)
+        power = blur(band**2 / noise, 2 * sigma) / _within_stamp(side, 2 * sigma)
         kept += band * (1 - NOISE_MARGIN / np.maximum(power, NOISE_MARGIN))
         if last:
             return kept
         finer, finer_kernel, sigma = coarser, kernel, 2 * sigma
+
+
+@lru_cache(maxsize=64)
+def _within_stamp(side: int, sigma: float) -> np.ndarray:
+    """The share of each pixel's smoothing kernel that lies on the stamp."""
+    return blur(np.ones((side, side)), sigma)
 
 
 def fit_distortions(planes: np.ndarray, variances: np.ndarray, mean: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from scipy.spatial import cKDTree
 from propercoadd_cli.calibrate.blocks import median, robust_scatter
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.psf import FWHM_PER_SIGMA
+from propercoadd_cli.model.scan import find_above
 
 THRESHOLD = 5.0  # sigmas of the smoothed frame
 THIN = 0.4  # of what a star's brightest pixel has beside it; hot pixels and tracks have less
@@ -119,12 +120,13 @@ def _peaks(smooth: np.ndarray, step: int, threshold: float, radius: float, found
     ring_x, ring_y = np.zeros(16, np.int64), np.zeros(16, np.int64)
     for k in range(16):
         ring_x[k], ring_y[k] = np.rint(radius * np.cos(k * np.pi / 16)), np.rint(radius * np.sin(k * np.pi / 16))
-    count = 0
+    count, places = 0, np.empty(columns, np.intp)
     for y in range(1, rows - 1):
         line = smooth[y]
-        for x in range(1, columns - 1):
-            top = line[np.uint64(x)]
-            if top < threshold or top <= line[x - 1] or top < line[x + 1] or count == len(found):
+        for place in range(find_above(line[1:-1], np.float32(threshold), places)):
+            x = places[place] + 1
+            top = line[x]
+            if top <= line[x - 1] or top < line[x + 1] or count == len(found):
                 continue
             highest = True
             for i in range(x - 1, x + 2):

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.psf import FWHM_PER_SIGMA, fwhm
 
 TYPICAL_BETA = 3.5  # between pure turbulence, 4.8, and most real images, 2.5
@@ -50,37 +51,69 @@ def moffat(half: int, covariance: np.ndarray, beta: float = TYPICAL_BETA) -> np.
 def fit_moffat(stamp: np.ndarray, variance: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The centred elliptical Moffat profile nearest to `stamp`. Where the wings are lost in noise they are typical."""
     x, y = offsets(len(stamp))
-    squares = np.reshape([x * x, 2 * x * y, y * y], (3, -1))
+    squares = np.array([x * x, 2 * x * y, y * y], np.float64).reshape(3, -1)
     start = moffat(len(stamp) // 2, covariance).ravel()
-    data, inverse = stamp.ravel(), np.linalg.inv(covariance) / 2
+    data, inverse = stamp.ravel().astype(np.float64), np.linalg.inv(covariance) / 2
     peak = max(data @ start / (start @ start), 1e-3) * start.max()
     weight = 1 / (variance.ravel() + (WING_TOLERANCE * np.maximum(data, peak * start / start.max())) ** 2)
     prior = np.array([0, 0, 0, 0, 0.15**-2])
 
-    def evaluate(p: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        # The profile is exp(p0) (1 + q / beta) ** -beta, with q a quadratic form in p1..p3 and p4 = 1 / beta.
-        q = p[1:4] @ squares
-        base = 1 + p[4] * q
-        logarithm = np.log(base) / p[4]
-        model = np.exp(p[0] - logarithm)
-        slopes = model * np.vstack([np.ones_like(q), -squares / base, (logarithm - q / base) / p[4]])
-        return weight @ (data - model) ** 2 + prior[4] * (p[4] - 1 / TYPICAL_BETA) ** 2, model, slopes
+    def evaluate(p: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        model, normal, pull = np.empty(len(data)), np.empty((5, 5)), np.empty(5)
+        loss = _moffat_equations(p, squares, data, weight, model, normal, pull)
+        offset = p - 1 / TYPICAL_BETA
+        return loss + prior[4] * offset[4] ** 2, model, normal + np.diag(prior), pull - prior * offset
 
     p = np.array([np.log(peak), *inverse.ravel()[[0, 1, 3]], 1 / TYPICAL_BETA])
-    (loss, model, slopes), damping = evaluate(p), 1e-3
+    (loss, model, normal, pull), damping = evaluate(p), 1e-3
     for _ in range(20):
-        normal = slopes * weight @ slopes.T + np.diag(prior)
-        pull = slopes @ (weight * (data - model)) - prior * (p - 1 / TYPICAL_BETA)
         trial = p + np.linalg.solve(normal + damping * np.diag(np.diag(normal) + 1e-30), pull)
         trial[4] = np.clip(trial[4], 1 / BETA_RANGE[1], 1 / BETA_RANGE[0])
         valid = trial[1] > 0 and trial[1] * trial[3] > trial[2] ** 2 and abs(trial[0] - p[0]) < 2
         if not valid or (outcome := evaluate(trial))[0] > loss:
             damping = 10 * damping + 0.01
             continue
-        gain, p, (loss, model, slopes), damping = loss - outcome[0], trial, outcome, damping / 10
+        gain, p, (loss, model, normal, pull), damping = loss - outcome[0], trial, outcome, damping / 10
         if gain < 0.3:
             break
     return model.reshape(stamp.shape)
+
+
+@compiled
+def _moffat_equations(
+    p: np.ndarray,
+    squares: np.ndarray,
+    data: np.ndarray,
+    weight: np.ndarray,
+    model: np.ndarray,
+    normal: np.ndarray,
+    pull: np.ndarray,
+) -> float:
+    """Fill in the model and the normal equations of a step from `p`, and return chi-squared.
+
+    The profile is exp(p0) (1 + q / beta) ** -beta, with q a quadratic form in p1..p3 and p4 = 1 / beta.
+    """
+    slopes, loss = np.empty((5, len(data))), 0.0
+    for k in range(len(data)):
+        q = p[1] * squares[0, k] + p[2] * squares[1, k] + p[3] * squares[2, k]
+        base = 1 + p[4] * q
+        logarithm = np.log(base) / p[4]
+        model[k] = slopes[0, k] = value = np.exp(p[0] - logarithm)
+        for term in range(3):
+            slopes[1 + term, k] = -value * squares[term, k] / base
+        slopes[4, k] = value * (logarithm - q / base) / p[4]
+        loss += weight[k] * (data[k] - value) ** 2
+    for i in range(5):
+        total = 0.0
+        for k in range(len(data)):
+            total += slopes[i, k] * weight[k] * (data[k] - model[k])
+        pull[i] = total
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(len(data)):
+                total += slopes[i, k] * weight[k] * slopes[j, k]
+            normal[i, j] = normal[j, i] = total
+    return loss
 
 
 def enclosed_share(stamp: np.ndarray) -> float:

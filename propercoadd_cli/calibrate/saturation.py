@@ -6,12 +6,14 @@ import numpy as np
 from scipy import ndimage
 
 from propercoadd_cli.calibrate.blocks import BLOCK, Blocks
+from propercoadd_cli.jit import compiled_brief
 from propercoadd_cli.model.frame import SATURATED, Pixels
 
 LOWEST_CEILING = 30.0  # sigmas above the sky; below it noise alone can flatten a top
 OBJECTS = 12  # the brightest ones that are looked at
 HALF_WINDOW = 40
 TOP = 0.94  # of the peak: flat-fielding leaves a clipped top about this even
+CORE, SKIRT = 0.5, 0.1  # of the peak
 FLAT_SHARE = 0.22  # of the area above half the peak that lies in the top; a Gaussian has 0.09, a Moffat less
 FLAT_PIXELS = 5  # four can be the centre of a star that sits on a pixel's corner
 MARGIN = 0.9  # of an uneven ceiling: other stars clip a little lower
@@ -113,7 +115,17 @@ def _top(pixels: Pixels, y: int, x: int, sky: float, height: float) -> _Top | No
         values[pixels.flags[window] > 0] = 0
     own = values
     if np.count_nonzero(values >= TOP * height) > 2:  # else it is not flat, whoever else is in the window
-        labels = ndimage.label(values > 0.1 * height)[0]
+        labels = ndimage.label(values > SKIRT * height)[0]
         block = np.s_[y - y0 : y - y0 + BLOCK, x - x0 : x - x0 + BLOCK]
         own = values[labels == labels[block].flat[np.argmax(values[block])]]
-    return _Top(float(height), *(int(np.count_nonzero(own >= share * height)) for share in (1, TOP, 0.5, 0.1)))
+    return _Top(float(height), *_areas(own.ravel(), float(height)))
+
+
+@compiled_brief
+def _areas(values: np.ndarray, height: float) -> tuple[int, int, int, int]:
+    """The counts of a _Top."""
+    tied, top, core, skirt = 0, 0, 0, 0
+    for value in values:
+        tied, top = tied + (value >= height), top + (value >= TOP * height)
+        core, skirt = core + (value >= CORE * height), skirt + (value >= SKIRT * height)
+    return tied, top, core, skirt

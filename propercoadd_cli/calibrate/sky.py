@@ -9,6 +9,7 @@ from propercoadd_cli.calibrate.blocks import BLOCK, Blocks, Tiling, median, robu
 from propercoadd_cli.calibrate.surface import Surface, blur, fill_gaps, fit_polynomial, fit_surface, highest_degree
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.mesh import Mesh
+from propercoadd_cli.model.scan import find_above
 
 SOURCE_SIGMAS = 3.7  # blank sky passes it so seldom that masking lowers the level by under 0.002 sigma
 ODD_BLOCK_SIGMAS = 5.0
@@ -133,19 +134,22 @@ def _blank_blocks(deviation: np.ndarray, allowed: np.ndarray, usable: np.ndarray
 def _strike_sources(deviation: np.ndarray, reach: float, blank: np.ndarray) -> None:
     """Clear `blank` around whatever stands out after smoothing, the farther the brighter it is."""
     rows, columns = deviation.shape
-    summed = np.zeros(columns + 2, np.float32)
+    summed, heights = np.zeros(columns + 2, np.float32), np.zeros(columns, np.float32)
+    places = np.empty(columns, np.intp)
     for y in range(rows):
         above, here, below = deviation[max(y - 1, 0)], deviation[y], deviation[min(y + 1, rows - 1)]
         for x in range(columns):
             summed[x + 1] = above[x] + here[x] + here[x] + below[x]
         for x in range(columns):
-            height = (summed[x] + 2 * summed[x + 1] + summed[x + 2]) / (6 * SOURCE_SIGMAS)
-            if height > 1:
-                radius = min(reach * np.sqrt(np.sqrt(height)), LONGEST_WING)
-                for j in range(max(y - int(radius), 0), min(y + int(radius) + 1, rows)):
-                    half = int(np.sqrt(radius * radius - (j - y) * (j - y)))
-                    for i in range(max(x - half, 0), min(x + half + 1, columns)):
-                        blank[j, i] = False
+            heights[x] = (summed[x] + 2 * summed[x + 1] + summed[x + 2]) / (6 * SOURCE_SIGMAS)
+        for k in range(find_above(heights, np.float32(1), places)):
+            x = places[k]
+            radius = min(reach * np.sqrt(np.sqrt(np.float64(heights[x]))), LONGEST_WING)
+            for j in range(max(y - int(radius), 0), min(y + int(radius) + 1, rows)):
+                half = int(np.sqrt(radius * radius - (j - y) * (j - y)))
+                run = blank[j, max(x - half, 0) : x + half + 1]
+                for i in range(len(run)):
+                    run[i] = False
 
 
 def _extended_sources(

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from propercoadd_cli.calibrate.blocks import Tiling
+from propercoadd_cli.jit import compiled_brief
 from propercoadd_cli.model.mesh import Mesh
 
 HIGHEST_DEGREE = 4
@@ -48,7 +49,7 @@ def powers_up_to(degree: int) -> tuple[tuple[int, int], ...]:
     return tuple((total - j, j) for total in range(degree + 1) for j in range(total + 1))
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def gaussian_matrix(count: int, sigma: float, dtype: str = "d") -> np.ndarray:
     """Smooths `count` samples, with zeros beyond them."""
     reach = np.arange(-int(4 * sigma) - 1, int(4 * sigma) + 2)
@@ -69,20 +70,20 @@ def highest_degree(tiling: Tiling) -> int:
 
 def fit_polynomial(values: np.ndarray, weights: np.ndarray, highest: int) -> Surface:
     """The polynomial of the degree that the evidence favours. `weights` are inverse variances."""
-    level = np.sum(values * weights) / weights.sum()
+    total = weights.sum()
+    level = np.vdot(values, weights) / total
     values = values - level
+    weighted = weights * values
     down, across = (_monomials(side, 2 * highest) for side in values.shape)
-    i, j = np.array(powers_up_to(highest)).T
-    even = np.full_like(weights, weights.mean())
-    normal, everywhere = ((down.T @ share @ across)[j[:, None] + j, i[:, None] + i] for share in (weights, even))
+    i, j, terms, everywhere = _terms(values.shape, highest)
+    normal = (down.T @ weights @ across)[j[:, None] + j, i[:, None] + i]
     normal += 1e-9 * normal[0, 0] * np.eye(len(i))
-    target = (down.T @ (weights * values) @ across)[j, i]
+    target = (down.T @ weighted @ across)[j, i]
     orthogonal = np.linalg.inv(np.linalg.cholesky(normal))
     gains = orthogonal @ target
     # Each term's noise over the whole frame: 1 where the tiles are all known, more where it must reach across gaps.
-    exposure = np.maximum(np.sum(orthogonal @ everywhere * orthogonal, axis=1), 1)
-    terms = np.array([len(powers_up_to(degree)) for degree in range(highest + 1)])
-    misfit = np.sum(weights * values**2) - np.cumsum(gains**2)[terms - 1]
+    exposure = np.maximum(total * np.sum(orthogonal @ everywhere * orthogonal, axis=1), 1)
+    misfit = np.vdot(weighted, values) - np.cumsum(gains**2)[terms - 1]
     tiles = np.count_nonzero(weights)
     roughness = max(1.0, misfit[-1] / max(tiles - terms[-1], 1))
     cost = misfit / roughness + TERM_COST * np.cumsum(exposure)[terms - 1] + DEGREE_COST * (terms > 1)
@@ -125,14 +126,37 @@ def fill_gaps(values: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
+def _terms(shape: tuple[int, int], highest: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The powers of x and of y; the number of terms of each degree; and the normal matrix for even weights of sum 1."""
+    i, j = np.array(powers_up_to(highest)).T
+    down, across = (_monomials(side, 2 * highest).mean(axis=0) for side in shape)
+    counts = np.array([len(powers_up_to(degree)) for degree in range(highest + 1)])
+    return i, j, counts, down[j[:, None] + j] * across[i[:, None] + i]
+
+
+@lru_cache(maxsize=64)
 def _monomials(count: int, highest: int) -> np.ndarray:
     return np.linspace(-1, 1, count)[:, None] ** np.arange(highest + 1)
 
 
 def _is_real(residual: np.ndarray, weights: np.ndarray, pulled: np.ndarray, support: np.ndarray, sigma: float) -> bool:
     """Whether each tile's neighbours predict its residual, significantly and with more signal than noise."""
-    own = weights * gaussian_matrix(1, sigma)[0, 0] ** 2
-    predicted = (pulled - own * residual) / (support - own)
-    agreement, power = np.sum(weights * residual * predicted), np.sum(weights * predicted**2)
-    roughness = max(1.0, np.sum(weights * (residual - predicted) ** 2) / np.count_nonzero(weights))
+    maps = (np.ravel(values).astype(np.float64, copy=False) for values in (residual, weights, pulled, support))
+    agreement, power, roughness = _against_neighbours(gaussian_matrix(1, sigma)[0, 0] ** 2, *maps)
     return bool(agreement > 0.5 * power and agreement > RIPPLE_SIGNIFICANCE * np.sqrt(2 * power * roughness))
+
+
+@compiled_brief
+def _against_neighbours(
+    own_share: float, residual: np.ndarray, weights: np.ndarray, pulled: np.ndarray, support: np.ndarray
+) -> tuple[float, float, float]:
+    """Σ w r p and Σ w p² for the neighbours' prediction p, and the mean of w (r - p)², which counts as at least 1."""
+    agreement, power, misfit, tiles = 0.0, 0.0, 0.0, 0
+    for k in range(len(residual)):
+        own = weights[k] * own_share
+        predicted = (pulled[k] - own * residual[k]) / (support[k] - own)
+        agreement += weights[k] * residual[k] * predicted
+        power += weights[k] * predicted**2
+        misfit += weights[k] * (residual[k] - predicted) ** 2
+        tiles += weights[k] != 0
+    return agreement, power, max(1.0, misfit / tiles)

@@ -21,26 +21,30 @@ class Blur:
     def __init__(self, jacobian: tuple[float, ...], cell_shape: tuple[int, int], most_half: int) -> None:
         self._jacobian, self._most_half = np.reshape(jacobian, (2, 2)), most_half
         area = abs(np.linalg.det(self._jacobian))
-        self._stretch = abs(self._jacobian).sum(axis=0).max() / area  # of a square's reach, from frame to cell
+        self._stretch = float(abs(self._jacobian).sum(axis=0).max() / area)  # of a square's reach, from frame to cell
         self._smoothing = _antialias_taps(float(np.sqrt(area)))
         self.smoothing_reach = len(self._smoothing) // 2
         self._phases = [interpolation.phase_shares(axis) for axis in self._jacobian @ _spread_pixels(cell_shape)]
+        self._responses = [interpolation.mean_response(shares) for shares in self._phases]
+        self._to_half_pixels = Warp(2 * self._jacobian, np.zeros(2))
 
     def smoothed(self, image: np.ndarray) -> np.ndarray:
         if not self.smoothing_reach:
             return image
         return ndimage.convolve1d(ndimage.convolve1d(image, self._smoothing, 0), self._smoothing, 1)
 
-    def psf(self, stamp: np.ndarray, fraction: np.ndarray) -> np.ndarray:
-        """The values, on the cell's grid, of a star that lies `fraction` (x, y) from one of the frame's pixels."""
+    def psf(self, stamp: np.ndarray, fraction: tuple[float, float], area: float) -> np.ndarray:
+        """The values, on the cell's grid, of a star that lies `fraction` (x, y) from one of the frame's pixels.
+
+        A pixel of the cell has the `area` of so many of the frame's.
+        """
         stamp = self.smoothed(interpolation.with_border(stamp, self.smoothing_reach + 1))
-        across, down = (interpolation.mean_response(shares, len(stamp)) for shares in self._phases)
-        fine = np.zeros((len(down) + TAPS,) * 2, np.float32)
-        fine[REACH:-REACH, REACH:-REACH] = down @ stamp @ across.T
-        half = self._half(len(stamp) // 2)
+        across, down = self._responses
+        fine, half = interpolation.responded(stamp, across * np.float32(area), down), self._half(len(stamp) // 2)
         lags = interpolation.node_positions(2 * half + 1) - half
-        nodes = Warp(2 * self._jacobian, len(fine) // 2 - 2 * fraction).on_lattice(lags, lags)
-        return interpolation.interpolate(fine, np.zeros(fine.shape, np.uint8), nodes, (2 * half + 1,) * 2)[0]
+        nodes, middle = self._to_half_pixels.on_lattice(lags, lags), len(fine) // 2
+        origin = 2 * fraction[0] - middle, 2 * fraction[1] - middle
+        return interpolation.interpolate(fine, np.empty(fine.shape, np.uint8), nodes, origin, (2 * half + 1,) * 2)[0]
 
     def covariance(self, correlation: np.ndarray) -> np.ndarray:
         """Of the interpolated noise, against lag on the cell's grid."""
@@ -59,7 +63,7 @@ class Blur:
         return min(round(on_frame * self._stretch), self._most_half)
 
 
-_remembered_blur = lru_cache(maxsize=256)(Blur)
+_remembered_blur = lru_cache(maxsize=2048)(Blur)  # some 5 kB each
 
 
 def blur_of(jacobian: tuple[float, ...], plan: CellPlan) -> Blur:

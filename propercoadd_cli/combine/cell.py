@@ -15,7 +15,7 @@ from propercoadd_cli.combine.fill import FilledStack
 from propercoadd_cli.combine.gaps import Rejected
 from propercoadd_cli.combine.interpolation import OUTSIDE
 from propercoadd_cli.combine.kernel import Filter
-from propercoadd_cli.combine.layer import Layer, Patch
+from propercoadd_cli.combine.layer import Layer, Patch, no_pixels
 from propercoadd_cli.combine.nearby import largest_nearby
 from propercoadd_cli.combine.reject import clean
 from propercoadd_cli.combine.transform import forward, inverse
@@ -27,8 +27,10 @@ from propercoadd_cli.model.frame import SATURATED
 _SOURCE_SIGMA = 4.0  # in the score; the noise of R is measured away from such peaks
 _SOURCE_REACH = 6  # pixels
 _NOISE_CLIP = 6.0
+_SAMPLE_STEP = 7  # divides no side of a cell
+_ONE_SIGMA_BELOW = 0.1587  # of Gaussian noise
 _LEAST_DEPTH = 0.5  # of the cell's; the rim is left out of that measurement
-_FILLED = np.uint8(MaskBit.FILLED)
+_FILLED, _REJECTED = np.uint8(MaskBit.FILLED), np.uint8(MaskBit.REJECTED)
 
 
 @dataclass(frozen=True)
@@ -104,9 +106,8 @@ def _batches(job: Job, box: Box) -> Iterator[Batch]:
 
 
 def _clean_batch(job: Job, box: Box, layers: list[int]) -> Batch | None:
-    cuts = [
-        (index, patch) for index in layers for patch in cut_patches(job.layers[index], job.plan, box, job.regularize)
-    ]
+    patches = cut_patches([job.layers[index] for index in layers], job.plan, box, job.regularize)
+    cuts = [(index, patch) for index, own in zip(layers, patches, strict=True) for patch in own]
     if not cuts:
         return None
     return Batch([index for index, _ in cuts], *clean([patch for _, patch in cuts], _zone(job.plan, box), job.reject))
@@ -133,19 +134,16 @@ def _coadd(stack: FilledStack, rejected: Rejected, job: Job) -> Patch:
     for index, (patch, own, outliers) in enumerate(zip(stack.patches, stack.weights, rejected, strict=True)):
         if index in whole:
             continue
-        share = np.float32(patch.information / total)
-        _add_depth(own, patch.depth, patch.flags, share, weight, variance, saturated, mask)
-        count += own > 0 if patch.count is None else patch.count * (own > 0)
-        if patch.mask is not None:
-            mask |= patch.mask & np.uint8(MaskBit.FILLED | MaskBit.REJECTED)
-        if outliers is not None:
-            mask |= outliers * np.uint8(MaskBit.REJECTED)
+        share, out = np.float32(patch.information / total), no_pixels(stack.shape) if outliers is None else outliers
+        _add_depth(own, patch.depth, patch.flags, out, share, weight, variance, saturated, count, mask)
+        if patch.count is not None and patch.mask is not None:
+            count += (patch.count - np.int32(1)) * (own > 0)
+            mask |= patch.mask & (_FILLED | _REJECTED)
     has_data = weight > 0
-    depth = np.divide(weight**2, variance, out=saturated, where=has_data)
-    flags = np.where(has_data, 0, np.where(depth > 0, SATURATED, OUTSIDE)).astype(np.uint8)
+    flags = ~has_data * (np.uint8(OUTSIDE) - (saturated > 0) * np.uint8(OUTSIDE - SATURATED))
     return Patch(
         inverse(stack.score * whitener, stack.shape),
-        depth * has_data,
+        weight**2 / (variance + ~has_data),
         flags,
         Filter(response, job.regularize * amplitude),
         amplitude,
@@ -161,12 +159,13 @@ def _finished_cell(coadd: Patch, inner: tuple[slice, slice], plan: CellPlan) -> 
     """Scale to unit noise. Where every frame is saturated, the value stands at the cell's full depth."""
     assert coadd.count is not None and coadd.mask is not None
     flags = coadd.flags[inner]
-    scale = np.where(flags == SATURATED, np.float32(1), np.sqrt(coadd.depth[inner]))
-    mask = np.where(flags == OUTSIDE, MaskBit.NO_DATA, coadd.mask[inner] | (flags == SATURATED) * MaskBit.SATURATED)
+    is_saturated, is_inside = flags == SATURATED, flags != OUTSIDE
+    scale = np.sqrt(coadd.depth[inner]) + is_saturated
+    mask = coadd.mask[inner] | is_saturated * np.uint8(MaskBit.SATURATED)
     return CoaddCell(
         r=np.where(scale > 0, coadd.pixels[inner] * scale, np.float32(0)),
         f_r=scale * np.float32(coadd.amplitude / plan.flux_unit),
-        mask=mask.astype(np.uint8),
+        mask=mask * is_inside | ~is_inside * np.uint8(MaskBit.NO_DATA),
         nframes=coadd.count[inner].copy(),
         psf=coadd.psf,
         photon_noise=coadd.photon_noise / plan.flux_unit,
@@ -186,7 +185,8 @@ def _blank_sky(coadd: Patch, cell: CoaddCell, inner: tuple[slice, slice]) -> tup
     score = inverse(forward(coadd.pixels) * coadd.filter.response.conj(), coadd.shape)
     # Taken against the score's own scatter, so that noise that is too high is not mistaken for sources.
     deep = coadd.depth > _LEAST_DEPTH * coadd.depth.max()
-    low, middle = np.quantile(score[deep][::7], [0.1587, 0.5]) if deep.any() else (0, 0)
+    tried = np.sort(score.ravel()[::_SAMPLE_STEP][deep.ravel()[::_SAMPLE_STEP]])
+    low, middle = (tried[int(_ONE_SIGMA_BELOW * len(tried))], tried[len(tried) // 2]) if len(tried) else (0, 0)
     sources = largest_nearby(score, _SOURCE_REACH) > middle + _SOURCE_SIGMA * (middle - low)
     values = cell.r[(deep & ~sources)[inner]]
     if len(values):
@@ -199,10 +199,12 @@ def _add_depth(
     own: np.ndarray,
     depth: np.ndarray,
     flags: np.ndarray,
+    outliers: np.ndarray,
     share: np.float32,
     weight: np.ndarray,
     variance: np.ndarray,
     saturated: np.ndarray,
+    count: np.ndarray,
     mask: np.ndarray,
 ) -> None:
     """A weighted mean has the inverse variance (Σ w)² / Σ (w² / depth)."""
@@ -210,5 +212,8 @@ def _add_depth(
         for x in range(own.shape[1]):
             weight[y, x] += share * own[y, x]
             variance[y, x] += share * own[y, x] * own[y, x] / max(depth[y, x], np.float32(1e-30))
+        for x in range(own.shape[1]):  # with more arrays in one loop, the compiler does not vectorise
             saturated[y, x] += share * np.float32(flags[y, x] & SATURATED)
-            mask[y, x] |= np.uint8(own[y, x] == 0) * _FILLED
+            count[y, x] += np.int32(own[y, x] > 0)
+        for x in range(own.shape[1]):
+            mask[y, x] |= np.uint8(own[y, x] == 0) * _FILLED | np.uint8(outliers[y, x]) * _REJECTED

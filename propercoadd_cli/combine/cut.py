@@ -1,5 +1,8 @@
 """Cut from a frame the patch that lies on a cell."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from propercoadd_cli.combine import fourier
@@ -8,28 +11,57 @@ from propercoadd_cli.combine.earlier import split_by_psf
 from propercoadd_cli.combine.interpolation import between_nodes
 from propercoadd_cli.combine.kernel import Filter
 from propercoadd_cli.combine.layer import Layer, Patch, even_depth
-from propercoadd_cli.combine.sampling import Interpolated, Moved, Sampling, any_set, sample
+from propercoadd_cli.combine.sampling import Interpolated, Moved, Sampling, sample
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.frame import BAD, SATURATED, Pixels
-from propercoadd_cli.model.psf import CellPsf
+from propercoadd_cli.model.mesh import PackedMesh, fill_box, fill_points
+from propercoadd_cli.model.psf import CellPsf, peak_and_powers
+from propercoadd_cli.model.scan import any_set, nth_smallest
 
 _DEEP_PART = 0.9  # a patch's noise is that at this quantile of its depth; shallower parts are weighted down
 _SAMPLE_STEP = 8
 _LEAST_MEASURED_POWER = 0.03  # a measured noise spectrum is not known better than this
 _WILDEST = np.float32(1e9)  # sigma; keeps squares and sums of a corrupt pixel within float32
+_LARGEST = float(np.finfo(np.float32).max)
 _PATCHING_REACH = 2
 _LEAST_SMOOTH_NOISE = 0.5  # of the lowest node: bounds the overshoot of a cubic at a step in depth
 
 
-def cut_patches(layer: Layer, plan: CellPlan, box: Box, regularize: float) -> list[Patch]:
-    """The layer on the cell `box` and its margin.
+class _View(NamedTuple):
+    """How a layer shows on a cell."""
+
+    layer: Layer
+    sampling: Sampling
+    move: Moved | Interpolated
+
+
+def cut_patches(layers: Sequence[Layer], plan: CellPlan, box: Box, regularize: float) -> list[list[Patch]]:
+    """Each layer on the cell `box` and its margin.
 
     That is one patch, or none where it has nothing on the cell itself. An earlier coadd gives one for each of its
     PSFs there that differ.
     """
+    # The small steps are taken for all layers in a row: between passes over pixels, which empty the processor's
+    # caches, Python takes several times as long for them, and holds the GIL meanwhile.
     padded = plan.padded(box)
-    sampling, move = sample(layer.warp, padded, layer.shape, plan)
+    views = [_View(layer, *sample(layer.warp, padded, layer.shape, plan)) for layer in layers]
+    stamps = [_stamps(view) for view in views]
+    return [_cut(view, own, plan, box, regularize) for view, own in zip(views, stamps, strict=True)]
+
+
+def _stamps(view: _View) -> tuple[np.ndarray, np.ndarray] | None:
+    """The PSF on the frame's pixels and on the cell's, where there is just one."""
+    if view.move.window.is_empty or isinstance(view.layer.psf, CellPsf):
+        return None
+    stamp = view.layer.psf.at(*view.sampling.centre)
+    return stamp, view.move.psf(stamp)
+
+
+def _cut(
+    view: _View, stamps: tuple[np.ndarray, np.ndarray] | None, plan: CellPlan, box: Box, regularize: float
+) -> list[Patch]:
+    (layer, sampling, move), padded = view, plan.padded(box)
     if move.window.is_empty:
         return []
     window = layer.windows.read(move.window)
@@ -53,16 +85,15 @@ def cut_patches(layer: Layer, plan: CellPlan, box: Box, regularize: float) -> li
     noise, slow_noise = None, 1.0
     if covariance is not None:
         least = 0.0 if layer.correlation is None else _LEAST_MEASURED_POWER
-        noise = np.maximum(fourier.noise_spectrum(covariance / variance, padded.shape), np.float32(least))
+        noise = fourier.noise_spectrum(covariance, padded.shape, 1 / variance, least)
         slow_noise = float(noise[0, 0])
     count, mask = (None if plane is None else move.plane(plane) for plane in (window.nframes, window.mask))
 
     is_steady = isinstance(move, Moved) and layer.noise.is_constant and not layer.psf.varies
 
-    def patch(own_stamp: np.ndarray, photon_noise: float) -> Patch:
-        stamp = move.psf(own_stamp)
+    def patch(stamp: np.ndarray, photon_noise: float) -> Patch:
         transform = fourier.remembered_transform if is_steady else fourier.stamp_transform
-        response = transform(stamp * np.float32(amplitude), padded.shape)
+        response = transform(stamp, padded.shape, amplitude)
         return Patch(
             pixels,
             depth,
@@ -70,7 +101,7 @@ def cut_patches(layer: Layer, plan: CellPlan, box: Box, regularize: float) -> li
             Filter(response, regularize * amplitude / slow_noise**0.5, noise),
             amplitude,
             stamp,
-            information=amplitude**2 * float(np.vdot(stamp, stamp)) / slow_noise,
+            information=amplitude**2 * peak_and_powers(stamp)[1] / slow_noise,
             photon_noise=photon_noise * flux_scale * plan.flux_unit,
             count=count,
             mask=mask,
@@ -78,9 +109,10 @@ def cut_patches(layer: Layer, plan: CellPlan, box: Box, regularize: float) -> li
 
     if isinstance(layer.psf, CellPsf):
         return split_by_psf(layer.psf, move, flags, box.within(padded), patch)
-    stamp = layer.psf.at(*sampling.centre)
-    brightness = float(np.vdot(stamp, stamp * stamp) / np.vdot(stamp, stamp))  # of a unit star, where the fit looks
-    return [patch(stamp, brightness / (layer.gain * frame_sigma**2) if layer.gain else np.nan)]
+    assert stamps is not None
+    _, squares, cubes = peak_and_powers(stamps[0])
+    brightness = cubes / squares  # of a unit star, where the fit looks
+    return [patch(stamps[1], brightness / (layer.gain * frame_sigma**2) if layer.gain else np.nan)]
 
 
 def _depth(
@@ -89,47 +121,78 @@ def _depth(
     """The noise where the patch is deep, and each of its pixels' inverse variance in that unit; None if even."""
     if window.sigma is not None:
         sigma = window.sigma if window.flags is None else np.where(window.flags == BAD, np.inf, window.sigma)
-        deep = _deep_noise(sigma[::_SAMPLE_STEP, ::_SAMPLE_STEP]) or layer.noise.median
+        deep = _deep_noise(sigma[::_SAMPLE_STEP, ::_SAMPLE_STEP].astype(np.float64).ravel()) or layer.noise.median
         return deep, move.plane(np.square(np.float32(deep) / sigma))
     if layer.noise.is_constant:
         return layer.noise.median, None
-    x, y = (np.clip(axis.ravel(), 0, size - 1) for axis, size in zip(sampling.nodes, layer.shape[::-1], strict=True))
-    sigma = np.maximum(layer.noise.at(x, y), _LEAST_SMOOTH_NOISE * layer.noise.values.min())
-    deep = _deep_noise(sigma)
-    at_nodes = ((deep / sigma) ** 2).reshape(sampling.nodes.shape[1:])
-    return deep, between_nodes(at_nodes.astype(np.float32), sampling.shape)
+    depth, least = np.empty(sampling.shape, np.float32), _LEAST_SMOOTH_NOISE * layer.least_noise
+    return _smooth_depth(layer.noise.packed, least, layer.shape, sampling.nodes, depth), depth
 
 
+@compiled
+def _smooth_depth(
+    noise: PackedMesh, least: float, shape: tuple[int, int], nodes: np.ndarray, depth: np.ndarray
+) -> float:
+    """Returns the noise that a depth of 1 stands for."""
+    _, rows, columns = nodes.shape
+    x, y, sigma = np.empty(rows * columns), np.empty(rows * columns), np.empty(rows * columns)
+    for k in range(len(sigma)):
+        x[k] = min(max(nodes[0, k // columns, k % columns], 0), shape[1] - 1)
+        y[k] = min(max(nodes[1, k // columns, k % columns], 0), shape[0] - 1)
+    fill_points(noise, x, y, sigma)
+    deep, at_nodes = max(_deep_noise(sigma), least), np.empty((rows, columns), np.float32)
+    for k in range(len(sigma)):
+        at_nodes[k // columns, k % columns] = (deep / max(sigma[k], least)) ** 2
+    between_nodes(at_nodes, depth)
+    return deep
+
+
+@compiled
 def _deep_noise(sigma: np.ndarray) -> float:
     """0 where no value is finite."""
-    ordered = np.sort(sigma, axis=None)
-    known = np.searchsorted(ordered, np.inf)
-    return float(ordered[int((1 - _DEEP_PART) * known)]) if known else 0.0
+    known, count = np.empty(len(sigma)), 0
+    for value in sigma:
+        known[count] = value
+        count += value < np.inf
+    return nth_smallest(known[:count], int((1 - _DEEP_PART) * count)) if count else 0.0
 
 
 def _normalised(layer: Layer, window: Pixels, box: Box, sigma: float) -> tuple[np.ndarray, np.ndarray, bool]:
     """The window less its sky, over `sigma`, with bad pixels patched; its flags; and whether any is set."""
-    flags = np.zeros(box.shape, np.uint8) if window.flags is None else window.flags
-    dead = [part for part in map(box.overlap, layer.dead) if not part.is_empty]
-    for part in dead:
-        flags[part.within(box)] |= BAD
-    sky = np.full((1, box.shape[1]), layer.sky.median, np.float32) if layer.sky.is_constant else layer.sky.on_box(box)
-    saturation = np.float32(min(layer.saturation, float(np.finfo(np.float32).max)))
-    is_flagged = _normalise(window.image, flags, sky, np.float32(1 / sigma), saturation)
-    if window.flags is not None or dead:
-        _patch_bad_pixels(window.image, flags)
+    flags = window.flags
+    for part in map(box.overlap, layer.dead):
+        if not part.is_empty:
+            flags = np.zeros(box.shape, np.uint8) if flags is None else flags
+            flags[part.within(box)] |= BAD
+    has_flags, flags = flags is not None, np.empty(box.shape, np.uint8) if flags is None else flags
+    scale, limit = np.float32(1 / sigma), np.float32(min(layer.saturation, _LARGEST))
+    is_flagged = _normalise(window.image, flags, has_flags, layer.sky.packed, box.x0, box.y0, scale, limit)
     return window.image, flags, is_flagged
 
 
 @compiled
-def _normalise(image: np.ndarray, flags: np.ndarray, sky: np.ndarray, scale: np.float32, limit: np.float32) -> bool:
-    seen = np.uint8(0)
+def _normalise(
+    image: np.ndarray,
+    flags: np.ndarray,
+    has_flags: bool,
+    sky: PackedMesh,
+    x0: int,
+    y0: int,
+    scale: np.float32,
+    limit: np.float32,
+) -> bool:
+    """Unless it `has_flags`, what `flags` holds is overwritten."""
+    levels = np.empty((len(image) if sky[0].size > 1 else 1, image.shape[1]), np.float32)
+    fill_box(sky, x0, y0, levels)
+    seen, kept = np.uint8(0), np.uint8(0xFF * has_flags)
     for y in range(image.shape[0]):
-        line, line_flags, level = image[y], flags[y], sky[min(y, len(sky) - 1)]
+        line, line_flags, level = image[y], flags[y], levels[min(y, len(levels) - 1)]
         for x in range(image.shape[1]):
-            line_flags[x] |= np.uint8(SATURATED) * np.uint8(line[x] >= limit)
+            line_flags[x] = line_flags[x] & kept | np.uint8(SATURATED) * np.uint8(line[x] >= limit)
             line[x] = min(max((line[x] - level[x]) * scale, -_WILDEST), _WILDEST)
             seen = np.uint8(seen | line_flags[x])
+    if has_flags:
+        _patch_bad_pixels(image, flags)
     return bool(seen)
 
 

@@ -37,7 +37,7 @@ def split_by_psf(
         own = (kinds == kind) & (areas > 0)
         shares = areas[own] / areas[own].sum()
         stamp = np.tensordot(shares, psf.planes[cells[own]], 1).astype(np.float32)
-        patches.append(patch(stamp, float(shares @ psf.photon_noise[cells[own]])))
+        patches.append(patch(move.psf(stamp), float(shares @ psf.photon_noise[cells[own]])))
     if len(patches) == 1:
         return patches
     parts = [kinds[labels] == kind for kind in range(len(patches))]

@@ -10,12 +10,13 @@ import numpy as np
 from scipy import ndimage
 
 from propercoadd_cli.combine.gaps import Gaps, Rejected
-from propercoadd_cli.combine.kernel import Kernel, add_to_score
-from propercoadd_cli.combine.layer import Patch
+from propercoadd_cli.combine.kernel import Kernel, add_to_score, add_transform
+from propercoadd_cli.combine.layer import Patch, no_pixels
 from propercoadd_cli.combine.nearby import largest_nearby
-from propercoadd_cli.combine.transform import forward, inverse
+from propercoadd_cli.combine.transform import Plan, forward, forward_into, inverse, inverse_into, plan_for
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
+from propercoadd_cli.model.scan import any_set
 
 _RIDGE = 0.01  # frequencies at which the stack's PSF is below this are not solved for
 _WIDE_GAP = 0.03  # of the zone; a smaller gap is refilled only if a bright star needs it
@@ -29,6 +30,7 @@ _SETTLED_SIGMA = np.float32(1.0)  # a fill has settled when the error that it le
 _SETTLED_SHARE = np.float32(0.002)  # plus this share of its value
 _MEAN_ERROR = np.float32(0.3)  # of a star's light, where the mean stands in for a frame with another PSF
 _SPEEDUP_REACH = 2  # pixels; gaps no wider than twice this converge without help
+_FREQUENCY_STEP = 8  # a PSF's transform is smooth enough to be tried this sparsely
 _LONGEST_STEP = 1.5  # times the right one, at any frequency; beyond 2 the steps would diverge
 
 
@@ -40,7 +42,7 @@ class FilledStack:
 
     def __init__(self, patches: Sequence[Patch], zone: Box, rejected: Rejected) -> None:
         self.patches, self.zone = patches, zone
-        self.shape = patches[0].shape
+        self.shape, self._plan = patches[0].shape, plan_for(patches[0].shape)
         self.kernel = Kernel(patches[0].filter.response.shape)
         self.score, self._sky_score = np.zeros_like(self.kernel.signal), np.zeros_like(self.kernel.signal)
         self.gaps = Gaps(patches, rejected)
@@ -66,7 +68,10 @@ class FilledStack:
 
     def predict(self, index: int) -> np.ndarray:
         """What the stack expects the patch to hold."""
-        return inverse(self._expected(self.patches[index], self._sky), self.shape)
+        patch, image = self.patches[index], np.empty(self.shape, np.float32)
+        (response, _, noise), amplitude = patch.filter, np.float32(patch.amplitude)
+        _predict_pixels(response, self._sky, amplitude, self._rest, noise, self._plan, image)
+        return image
 
     def solve(self) -> None:
         """Take the sky from the frames as they are filled now."""
@@ -91,9 +96,10 @@ class FilledStack:
         wide = self._wide_gaps()
         if not wide and not self._stars_to_polish().any():
             return
-        rest_score, no_sky = np.zeros_like(self._rest), np.zeros_like(self._sky)
+        rest_score, no_sky, rest = np.zeros((3, *self._sky.shape), np.complex64)
         for patch in self.patches:
-            add_to_score(rest_score, self._expected(patch, no_sky), patch.filter._replace(floor=0.0))
+            _predict(patch.filter.response, no_sky, np.float32(patch.amplitude), self._rest, patch.filter.noise, rest)
+            add_to_score(rest_score, rest, patch.filter._replace(floor=0.0))
 
         def step(speedup: np.ndarray) -> np.ndarray:
             misfit = (self._sky_score - rest_score - self.kernel.exact_power * self._sky) * self._sky_whitener
@@ -124,13 +130,9 @@ class FilledStack:
                 if not (self._stars_to_polish() & stars).any():
                     break
 
-    def _expected(self, patch: Patch, sky: np.ndarray) -> np.ndarray:
-        transform = np.empty_like(sky)
-        _predict(patch.filter.response, sky, np.float32(patch.amplitude), self._rest, patch.filter.noise, transform)
-        return transform
-
     def _add(self, index: int, pixels: np.ndarray) -> None:
-        add_to_score(self.score, forward(pixels), self.patches[index].filter, self._sky_score)
+        response, floor, noise = self.patches[index].filter
+        _add_pixels(pixels, self._plan, response, np.float32(floor), noise, self.score, self._sky_score)
 
     def _fill(self, index: int, prediction: np.ndarray, spoilt: np.ndarray) -> None:
         patch, gaps = self.patches[index], self.gaps
@@ -139,9 +141,9 @@ class FilledStack:
             self._add(index, prediction)
 
     def _refill(self, indices: list[int]) -> None:
-        self._unsettled, nothing = np.zeros((2, *self.shape), bool)
+        self._unsettled = np.zeros(self.shape, bool)
         for index in sorted(set(indices) - self._in_step):
-            self._fill(index, self.predict(index), nothing)
+            self._fill(index, self.predict(index), no_pixels(self.shape))
         self._in_step.update(indices)
 
     def _wide_gaps(self) -> list[int]:
@@ -152,7 +154,7 @@ class FilledStack:
     def _with_gaps_on(self, where: np.ndarray, least: float) -> list[int]:
         """The patches that miss more than `least` pixels of this part of the zone."""
         partial = (index for index in range(len(self.patches)) if not self.gaps.is_whole(index))
-        return [i for i in partial if np.count_nonzero((self.weights[i][self.zone.slices] < 1) & where) > least]
+        return [i for i in partial if _count_gaps(self.weights[i], self.zone, where) > least]
 
     def _stars_to_polish(self) -> np.ndarray:
         """Unsettled pixels of the zone. No round can mend a star that is cut off, or saturated, in every frame."""
@@ -168,18 +170,73 @@ class FilledStack:
         Where the real frames are the sharp ones, their share is larger at high frequencies.
         """
         total = sum(patch.information for patch in self.patches)
-        whitener = self._sky_whitener[::8, ::8]
         shares = np.array([patch.information / total for patch in self.patches], np.float32)
-        peaks = np.maximum(
-            shares, [(abs(patch.filter.response[::8, ::8]) * whitener).max() ** 2 for patch in self.patches]
-        )
+        responses = (patch.filter.response for patch in self.patches)
+        peaks = np.maximum(shares, [_largest_share(response, self._sky_whitener) for response in responses], dtype="f4")
         typical = np.full(self.shape, np.delete(shares, refilled).sum())
         most = np.full(self.shape, np.delete(peaks, refilled).sum())
         for index in refilled:
-            typical += shares[index] * self.weights[index]
-            most += peaks[index] * self.weights[index]
+            _add_twice(self.weights[index], shares[index], typical, peaks[index], most)
         real = largest_nearby(np.maximum(typical, most / _LONGEST_STEP), _SPEEDUP_REACH)
         return 1 / np.where(real > 1e-4, np.minimum(real, 1), np.float32(1))
+
+
+@compiled
+def _count_gaps(own: np.ndarray, zone: Box, where: np.ndarray) -> int:
+    count = np.int32(0)
+    for y in range(where.shape[0]):
+        line = own[zone.y0 + y, zone.x0 :]
+        for x in range(where.shape[1] if any_set(where[y].view(np.uint8)) else 0):
+            count += np.int32((line[x] < 1) & where[y, x])
+    return int(count)
+
+
+@compiled
+def _largest_share(response: np.ndarray, whitener: np.ndarray) -> float:
+    """Of the stack's power, at any frequency."""
+    largest = 0.0
+    for y in range(0, response.shape[0], _FREQUENCY_STEP):
+        for x in range(0, response.shape[1], _FREQUENCY_STEP):
+            largest = max(largest, (response[y, x].real ** 2 + response[y, x].imag ** 2) * whitener[y, x] ** 2)
+    return largest
+
+
+@compiled
+def _add_twice(own: np.ndarray, share: np.float32, typical: np.ndarray, peak: np.float32, most: np.ndarray) -> None:
+    for y in range(own.shape[0]):
+        for x in range(own.shape[1]):
+            typical[y, x] += share * own[y, x]
+            most[y, x] += peak * own[y, x]
+
+
+@compiled
+def _add_pixels(
+    pixels: np.ndarray,
+    plan: Plan,
+    response: np.ndarray,
+    floor: np.float32,
+    noise: np.ndarray | None,
+    score: np.ndarray,
+    exact_score: np.ndarray,
+) -> None:
+    transform = np.empty(response.shape, np.complex64)
+    forward_into(pixels, plan, transform)
+    add_transform(transform, response, floor, noise, score, exact_score)
+
+
+@compiled
+def _predict_pixels(
+    response: np.ndarray,
+    sky: np.ndarray,
+    amplitude: np.float32,
+    rest: np.ndarray,
+    noise: np.ndarray | None,
+    plan: Plan,
+    pixels: np.ndarray,
+) -> None:
+    transform = np.empty(response.shape, np.complex64)
+    _predict(response, sky, amplitude, rest, noise, transform)
+    inverse_into(transform, plan, pixels)
 
 
 @compiled
@@ -226,13 +283,18 @@ def _fill(
     That error is the fill's, times the missing share; and each round multiplies the fill's by that share again.
     """
     changes = np.int32(0)
-    for y in range(pixels.shape[0]):
+    errors = np.empty(pixels.shape[1], np.float32)
+    for y in range(pixels.shape[0]):  # in several loops: with more arrays in one, the compiler does not vectorise
         for x in range(pixels.shape[1]):
-            gap, by_mean, expected = np.float32(1) - own[y, x], amplitude * mean[y, x], prediction[y, x]
-            value = own[y, x] * pixels[y, x] + gap * (by_mean if spoilt[y, x] else expected)
+            by_mean, expected = amplitude * mean[y, x], prediction[y, x]
+            prediction[y, x], errors[x] = by_mean if spoilt[y, x] else expected, _MEAN_ERROR * by_mean
+        for x in range(pixels.shape[1]):
+            value = own[y, x] * pixels[y, x] + (np.float32(1) - own[y, x]) * prediction[y, x]
             change = value - filled[y, x]
-            error = _MEAN_ERROR * by_mean if spoilt[y, x] else missing[y, x] * abs(change)
-            unsettled[y, x] |= gap * error * missing[y, x] > _SETTLED_SIGMA + _SETTLED_SHARE * abs(value)
             filled[y, x], prediction[y, x] = value, change
             changes |= np.int32(change != 0)
+        for x in range(pixels.shape[1]):
+            by_mean, by_change = errors[x], missing[y, x] * abs(prediction[y, x])
+            error = (np.float32(1) - own[y, x]) * (by_mean if spoilt[y, x] else by_change) * missing[y, x]
+            unsettled[y, x] |= error > _SETTLED_SIGMA + _SETTLED_SHARE * abs(filled[y, x])
     return bool(changes)

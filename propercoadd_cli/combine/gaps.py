@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from propercoadd_cli.combine.layer import Patch, even_depth
+from propercoadd_cli.combine.layer import Patch, even_depth, no_pixels
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.frame import SATURATED
@@ -28,7 +28,7 @@ class Gaps:
         total, weight, real = np.zeros((3, *shape), np.float32)
         self.weights: list[np.ndarray] = []  # of each frame's own pixels against the fill
         self.common = common_depth(patches)
-        nothing, whole_share, whole_weight = np.zeros(shape, bool), 0.0, 0.0
+        nothing, whole_share, whole_weight = no_pixels(shape), 0.0, 0.0
         for patch, outliers in zip(patches, rejected, strict=True):
             own, share, amplitude = self.common, patch.information / information, np.float32(patch.amplitude)
             if outliers is None and patch.depth is own:
@@ -43,7 +43,7 @@ class Gaps:
         self.missing = np.maximum(1 - real, 0)  # the share of the information that has to be filled in
         self._real, self._weight = real, weight / np.float32(sum(patch.amplitude**2 for patch in patches))
         self.has_data = weight > 0
-        self.mean = np.divide(total, weight, out=total, where=self.has_data)  # as flux
+        self.mean = total / (weight + ~self.has_data)  # as flux
         if not self.has_data.all():
             places = np.flatnonzero(~self.has_data)
             at_least, guess = np.zeros((2, len(places)), np.float32)

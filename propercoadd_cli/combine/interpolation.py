@@ -8,8 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from propercoadd_cli.jit import compiled
-from propercoadd_cli.model.psf import fit_stamp
+from propercoadd_cli.jit import compiled, compiled_brief
 
 TAPS = 8
 REACH = TAPS // 2
@@ -47,30 +46,35 @@ def _tap_table() -> np.ndarray:
 
 
 def interpolate(
-    source: np.ndarray, flags: np.ndarray, nodes: np.ndarray, shape: tuple[int, int]
+    source: np.ndarray, flags: np.ndarray, nodes: np.ndarray, origin: tuple[float, float], shape: tuple[int, int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sample `source` and its `flags` where `nodes` say: (x, y) for every NODE_STEP-th output pixel.
 
-    A point takes the flags of the pixel below and left of it. One whose taps leave the source is 0 and OUTSIDE.
+    `origin` is the (x, y) of the source's first pixel. A point takes the flags of the pixel below and left of it. One
+    whose taps leave the source is 0 and OUTSIDE.
     """
     image, image_flags = np.empty(shape, np.float32), np.empty(shape, np.uint8)
-    corners = ((nodes - (REACH - 1 - 0.5 / _PHASES)) * 2**_FRACTION_BITS).astype(np.int64)
-    _interpolate(source, flags, corners, _tap_table(), image, image_flags)
+    _interpolate(source, flags, nodes, origin, _tap_table(), image, image_flags)
     return image, image_flags
 
 
-def node_positions(size: int) -> np.ndarray:
-    return np.arange(0, size + NODE_STEP, NODE_STEP)
-
-
-def between_nodes(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Values at the nodes, taken linearly to every pixel."""
-    return _ramps(shape[0]) @ values @ _ramps(shape[1]).T
-
-
 @cache
-def _ramps(size: int) -> np.ndarray:
-    return np.maximum(1 - abs(np.arange(size)[:, None] - node_positions(size)) / NODE_STEP, 0).astype(np.float32)
+def node_positions(size: int) -> np.ndarray:
+    return np.arange(0.0, size + NODE_STEP, NODE_STEP)
+
+
+@compiled
+def between_nodes(values: np.ndarray, image: np.ndarray) -> None:
+    """Take the values at the image's nodes linearly to every pixel."""
+    lines = np.empty((len(values), image.shape[1]), image.dtype)
+    for i in range(len(values)):
+        for x in range(image.shape[1]):
+            left, right = values[i, x // NODE_STEP], values[i, x // NODE_STEP + 1]
+            lines[i, x] = left + (right - left) * np.float32(x % NODE_STEP / NODE_STEP)
+    for y in range(image.shape[0]):
+        below, above, part = lines[y // NODE_STEP], lines[y // NODE_STEP + 1], np.float32(y % NODE_STEP / NODE_STEP)
+        for x in range(image.shape[1]):
+            image[y, x] = below[x] + (above[x] - below[x]) * part
 
 
 def phase_shares(positions: np.ndarray) -> np.ndarray:
@@ -105,30 +109,68 @@ def _stamp_kernel(lags: np.ndarray) -> np.ndarray:
 
 def with_border(stamp: np.ndarray, border: int) -> np.ndarray:
     """Room for the light that moves outward, and for the taps around a tiny stamp's core."""
-    return fit_stamp(stamp, max(len(stamp) // 2, _STAMP_REACH + 1) + border)
+    wider = np.empty((2 * (max(len(stamp) // 2, _STAMP_REACH + 1) + border) + 1,) * 2, np.float32)
+    _centre(np.ascontiguousarray(stamp, np.float32), wider)
+    return wider
 
 
-def shifting(fraction: float, size: int) -> np.ndarray:
-    """The matrix that moves `size` pixels along by a fraction of one."""
-    taps = _stamp_kernel(np.arange(-size, size + 1) - fraction)
-    return (taps / taps.sum()).astype(np.float32)[_lag_indices(size, 1)]
+@compiled_brief
+def _centre(stamp: np.ndarray, wider: np.ndarray) -> None:
+    border = (len(wider) - len(stamp)) // 2
+    for y in range(len(wider)):
+        for x in range(len(wider)):
+            wider[y, x] = 0
+    for y in range(len(stamp)):
+        line = wider[y + border, border:]
+        for x in range(len(stamp)):
+            line[x] = stamp[y, x]
 
 
-def mean_response(shares: np.ndarray, size: int) -> np.ndarray:
-    """The matrix that blurs `size` pixels as the interpolator does on average, and gives them at every half pixel."""
-    return (shares @ _response_table(size)).astype(np.float32)[_lag_indices(size, 2)]
+def shifted(stamp: np.ndarray, fraction: tuple[float, float]) -> np.ndarray:
+    """The stamp moved along by a fraction (x, y) of a pixel."""
+    across, down = _stamp_kernel(np.arange(-_STAMP_REACH, _STAMP_REACH + 1) - np.array(fraction)[:, None])
+    moved = np.empty(stamp.shape, np.float32)
+    _spread(stamp, (across / across.sum()).astype(np.float32), (down / down.sum()).astype(np.float32), 1, 0, moved)
+    return moved
+
+
+def mean_response(shares: np.ndarray) -> np.ndarray:
+    """A point as the interpolator shows it on average, at every half pixel."""
+    return (shares @ _response_table()).astype(np.float32)
+
+
+def responded(stamp: np.ndarray, across: np.ndarray, down: np.ndarray) -> np.ndarray:
+    """The stamp blurred by a `mean_response` along each axis, at every half pixel, with a border for the taps."""
+    fine = np.empty((2 * len(stamp) - 1 + TAPS,) * 2, np.float32)
+    _spread(stamp, across, down, 2, REACH, fine)
+    return fine
+
+
+@compiled
+def _spread(stamp: np.ndarray, across: np.ndarray, down: np.ndarray, steps: int, border: int, out: np.ndarray) -> None:
+    """Convolve a square stamp onto pixels `steps` times as fine, and leave zeros in the border of `out`."""
+    reach, side = len(across) // 2, len(out) - 2 * border
+    lines = np.zeros((len(stamp), side + 2 * reach), np.float32)
+    for y in range(len(stamp)):
+        for x in range(len(stamp)):
+            line, value = lines[y, steps * x :], stamp[y, x]
+            for tap in range(len(across)):
+                line[tap] += value * across[tap]
+    for y in range(len(out)):
+        for x in range(len(out)):
+            out[y, x] = 0
+    for y in range(len(stamp)):
+        for row in range(max(steps * y - reach, 0), min(steps * y + reach + 1, side)):
+            weight, line, target = down[row - steps * y + reach], lines[y, reach:], out[row + border, border:]
+            for x in range(side):
+                target[x] += weight * line[x]
 
 
 @cache
-def _lag_indices(size: int, steps: int) -> np.ndarray:
-    return np.arange(steps * (size - 1) + 1)[:, None] - steps * np.arange(size) + steps * size
-
-
-@cache
-def _response_table(size: int) -> np.ndarray:
-    """A point as the interpolator shows it: (phase bin, lag in half pixels up to `size` each way)."""
+def _response_table() -> np.ndarray:
+    """A point as the interpolator shows it: (phase bin, lag in half pixels)."""
     phases = np.arange(_PHASE_BINS) / _PHASE_BINS
-    lags = np.arange(-2 * size, 2 * size + 1) / 2
+    lags = np.arange(-2 * (_STAMP_REACH + REACH), 2 * (_STAMP_REACH + REACH) + 1) / 2
     return (_stamp_kernel(lags[:, None, None] + _OFFSETS - phases[:, None]) * _taps_at(phases)).sum(axis=2).T
 
 
@@ -173,12 +215,19 @@ _weighted_block: Any = intrinsic(_block_code)
 def _interpolate(
     source: np.ndarray,
     flags: np.ndarray,
-    nodes: np.ndarray,
+    places: np.ndarray,
+    origin: tuple[float, float],
     table: np.ndarray,
     image: np.ndarray,
     image_flags: np.ndarray,
 ) -> None:
-    """`nodes` are the corners of the taps' blocks, in fixed point: shifts split them into pixel and phase."""
+    nodes = np.empty(places.shape, np.int64)  # the corners of the taps' blocks, in fixed point: pixel, then phase
+    for axis in range(2):
+        for i in range(places.shape[1]):
+            for j in range(places.shape[2]):
+                nodes[axis, i, j] = (
+                    places[axis, i, j] - origin[axis] - (REACH - 1 - 0.5 / _PHASES)
+                ) * 2**_FRACTION_BITS
     width, flat_flags = source.shape[1], flags.ravel()[(REACH - 1) * (source.shape[1] + 1) :]
     rows, columns = np.uintp(len(source) - TAPS), np.uintp(width - TAPS)
     for y in range(image.shape[0]):

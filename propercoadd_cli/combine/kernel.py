@@ -48,12 +48,12 @@ class Kernel:
     def whitener(self) -> np.ndarray:
         """What turns Ŝ into R̂, and `signal` into F_R P̂_R. It is 0 at frequencies that no frame passes."""
         root = np.sqrt(np.maximum(self.power, np.float32(self._least_power)))
-        return np.divide(1, root, out=np.zeros_like(root), where=root > 0)
+        return (root > 0) / (root + (root == 0))
 
 
-def add_to_score(score: np.ndarray, image: np.ndarray, frame: Filter, exact_score: np.ndarray | None = None) -> None:
-    """Add the transform `image` of one frame to Ŝ, and to Ŝ as it would be with no floor."""
-    _add_image(image, frame.response, np.float32(frame.floor), frame.noise, score, exact_score)
+def add_to_score(score: np.ndarray, image: np.ndarray, frame: Filter) -> None:
+    """Add the transform `image` of one frame to Ŝ."""
+    add_transform(image, frame.response, np.float32(frame.floor), frame.noise, score, None)
 
 
 @compiled
@@ -83,7 +83,7 @@ def _add_psf(
 
 
 @compiled
-def _add_image(
+def add_transform(
     image: np.ndarray,
     response: np.ndarray,
     floor: np.float32,
@@ -91,6 +91,7 @@ def _add_image(
     score: np.ndarray,
     exact_score: np.ndarray | None,
 ) -> None:
+    """`add_to_score` for compiled code. `exact_score` is Ŝ as it would be with no floor."""
     for y in range(response.shape[0]):
         for x in range(response.shape[1]):
             h, m = response[y, x], image[y, x]

@@ -12,7 +12,7 @@ from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.frame import Windows
 from propercoadd_cli.model.layout import Warp
 from propercoadd_cli.model.mesh import Mesh
-from propercoadd_cli.model.psf import Psf
+from propercoadd_cli.model.psf import Psf, peak_and_powers
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,10 @@ class Layer:
         return float(abs(np.linalg.det(self.warp.matrix)))
 
     @cached_property
+    def least_noise(self) -> float:
+        return float(self.noise.values.min())
+
+    @cached_property
     def amplitude(self) -> float:
         """F_j / σ_j."""
         return self.flux_scale * self.psf.enclosed / self.noise.median
@@ -48,6 +52,12 @@ def even_depth(shape: tuple[int, int], covered: Box) -> np.ndarray:
     depth = np.zeros(shape, np.float32)
     depth[covered.slices] = 1
     return depth
+
+
+@lru_cache(maxsize=4)
+def no_pixels(shape: tuple[int, int]) -> np.ndarray:
+    """An empty mask. It is shared: never write to it."""
+    return np.zeros(shape, bool)
 
 
 @dataclass(frozen=True)
@@ -71,6 +81,11 @@ class Patch:
     @property
     def shape(self) -> tuple[int, int]:
         return self.pixels.shape[0], self.pixels.shape[1]
+
+    @cached_property
+    def peak(self) -> float:
+        """Of the PSF."""
+        return peak_and_powers(self.psf)[0]
 
     @property
     def is_coadd(self) -> bool:

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from propercoadd_cli.combine.layer import Patch
+from propercoadd_cli.combine.layer import Patch, no_pixels
 from propercoadd_cli.combine.screen import OUTLIER_SIGMA
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
+from propercoadd_cli.model.psf import peak_and_powers
+from propercoadd_cli.model.scan import any_set, nth_smallest
 
 _GROSS_SIGMA = 15.0  # a new outlier this strong has spoilt the other frames' predictions around it
 _PSF_TOLERANCE = 0.25  # of the range of the predicted light nearby: real PSFs are not known better in every pixel
@@ -19,58 +21,42 @@ _STREAK_CLIP = np.float32(3.5)  # sigma a pixel, so that a compact cosmic ray do
 _STREAK_REACH = 2  # from a streak's edge, as 3 x 3 sums show it, to where its wings no longer matter;
 LEADING = 0.15  # and one more in a frame with this share of the information
 _BLOCK = 4  # pixels; faint trails show in squares of 2 x 2 such blocks
+_TRIED_STEP = 3  # blocks between the squares that give the scatter
 _SIGMA_PER_QUARTILE_RANGE = 0.7413
 
 
 class Residual:
     """A patch less its prediction, in units of its noise.
 
-    `leverage` is the patch's own share in the prediction, and `was_out` marks the pixels that had none. `slack` is
-    the flux by which a prediction may be off, and infinite where no test can be made; it counts `sharpness` times.
+    `leverage` is the patch's own share in the prediction, and `was_out` marks the pixels that had none.
     """
 
     def __init__(
-        self,
-        patch: Patch,
-        prediction: np.ndarray,
-        was_out: np.ndarray | None,
-        slack: np.ndarray,
-        sharpness: float,
-        leverage: float,
-        zone: Box,
+        self, patch: Patch, prediction: np.ndarray, was_out: np.ndarray | None, leverage: float, zone: Box
     ) -> None:
-        self._patch, self.prediction, self._zone = patch, prediction, zone
-        self._was_out = np.zeros(prediction.shape, bool) if was_out is None else was_out
+        self._patch, self.prediction, self._leverage, self._zone = patch, prediction, leverage, zone
+        self._was_out = no_pixels(patch.shape) if was_out is None else was_out
         self._excess = np.empty_like(prediction)
-        self._streak_reach = _STREAK_REACH + int(leverage > LEADING)
-        own_part = np.float32(np.sqrt(1 - leverage))
-        amplitude = np.float32(patch.amplitude * sharpness)
-        _standardise(patch.pixels, patch.depth, self._was_out, slack, amplitude, prediction, own_part, self._excess)
 
-    def announce(self, strongest: np.ndarray) -> float:
-        """Raise `strongest` to this patch's new outliers, around them, and return the largest."""
-        return _find_seeds(self._excess, self.prediction, self._was_out, self._photon_noise(), self._zone, strongest)
+    def announce(self, slack: np.ndarray, sharpness: float, strongest: np.ndarray) -> float:
+        """Raise `strongest` to this patch's new outliers, around them, and return the largest.
 
-    def outliers(self, strongest: np.ndarray) -> np.ndarray | None:
-        """The pixels to reject, once all patches have announced theirs."""
-        excess, prediction, zone = self._excess, self.prediction, self._zone
-        found = self._was_out.copy()  # earlier verdicts stand in the outer margin, where the prediction wraps around
-        found[zone.slices] = False
-        _grow_seeds(excess, prediction, self._was_out, strongest, zone, found)
+        `slack` is the flux by which a prediction may be off, and infinite where no test can be made; it counts
+        `sharpness` times.
+        """
+        patch, prediction, was_out, excess = self._patch, self.prediction, self._was_out, self._excess
+        own_part, amplitude = np.float32((1 - self._leverage) ** 0.5), np.float32(patch.amplitude * sharpness)
+        _standardise(patch.pixels, patch.depth, was_out, slack, amplitude, prediction, own_part, excess)
+        return _find_seeds(excess, prediction, was_out, self._photon_noise(), self._zone, strongest)
 
-        sums, light = np.zeros((2, zone.shape[0] // _BLOCK, zone.shape[1] // _BLOCK), np.float32)
-        _sum_blocks(excess, prediction, found, strongest, zone, sums, light)
-        # Real skies are not perfectly flat nor real noise white, so the level and scatter are taken from the squares.
-        tried = sums[:-1:3, :-1:3] + sums[1::3, :-1:3] + sums[:-1:3, 1::3] + sums[1::3, 1::3]
-        tried = np.sort(tried[tried != 0])
-        if count := len(tried):
-            scatter = max(2 * _BLOCK, _SIGMA_PER_QUARTILE_RANGE * (tried[3 * count // 4] - tried[count // 4]))
-            _mark_squares(sums, light, float(tried[count // 2]), float(OUTLIER_SIGMA * scatter), zone, found)
-
-        slow_noise = 1.0 if self._patch.filter.noise is None else max(1.0, float(self._patch.filter.noise[0, 0]))
-        limit = np.float32(OUTLIER_SIGMA * 3 * slow_noise**0.5)
-        _mark_streaks(excess, prediction, strongest, limit, self._streak_reach, zone, found)
-        return found if found.any() else None
+    def outliers(self, strongest: np.ndarray, tested: np.ndarray, objections: np.ndarray) -> np.ndarray | None:
+        """The `tested` pixels to reject, once all patches have announced theirs. Each adds 1 to `objections`."""
+        found, noise = np.empty(self._excess.shape, bool), self._patch.filter.noise
+        slow_noise = 1.0 if noise is None else max(1.0, float(noise[0, 0]))
+        streaks = np.float32(OUTLIER_SIGMA * 3 * slow_noise**0.5), _STREAK_REACH + int(self._leverage > LEADING)
+        evidence = self._excess, self.prediction, self._was_out, strongest
+        is_any = _mark_all(*evidence, *streaks, self._zone, self._patch.depth, tested, found, objections)
+        return found if is_any else None
 
     def strength(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """How far the frame is off in and around these pixels."""
@@ -83,8 +69,44 @@ class Residual:
         patch = self._patch
         if np.isnan(patch.photon_noise):
             return np.float32(_UNKNOWN_PHOTON_NOISE)
-        squares = patch.psf**2
-        return np.float32(patch.photon_noise * squares.sum() / (patch.amplitude * np.vdot(squares, patch.psf)))
+        _, squares, cubes = peak_and_powers(patch.psf)
+        return np.float32(patch.photon_noise * squares / (patch.amplitude * cubes))
+
+
+@compiled
+def _mark_all(
+    excess: np.ndarray,
+    prediction: np.ndarray,
+    was_out: np.ndarray,
+    strongest: np.ndarray,
+    streak_limit: np.float32,
+    streak_reach: int,
+    zone: Box,
+    depth: np.ndarray,
+    tested: np.ndarray,
+    found: np.ndarray,
+    objections: np.ndarray,
+) -> bool:
+    """Returns whether anything stood out."""
+    rows, columns = found.shape
+    for y in range(rows):  # earlier verdicts stand in the outer margin, where the prediction wraps around
+        line = found[y]
+        for x in range(columns):
+            line[x] = was_out[y, x]
+        line = line[zone.x0 : zone.x1]
+        for x in range(len(line) if zone.y0 <= y < zone.y1 else 0):
+            line[x] = False
+    _grow_seeds(excess, prediction, was_out, strongest, zone, found)
+    _mark_trails(excess, prediction, strongest, zone, found)
+    _mark_streaks(excess, prediction, strongest, streak_limit, streak_reach, zone, found)
+    is_any = False
+    for y in range(rows):
+        if any_set(found[y].view(np.uint8)):
+            is_any = True
+            for x in range(columns):
+                found[y, x] &= (depth[y, x] > 0) & tested[y, x]
+                objections[y, x] += np.uint8(found[y, x])
+    return is_any
 
 
 @compiled
@@ -206,6 +228,26 @@ def _mark_streaks(
 
 
 @compiled
+def _mark_trails(
+    excess: np.ndarray, prediction: np.ndarray, strongest: np.ndarray, zone: Box, found: np.ndarray
+) -> None:
+    """Real skies are not perfectly flat nor real noise white, so the level and scatter are taken from the squares."""
+    rows, columns = (zone.y1 - zone.y0) // _BLOCK, (zone.x1 - zone.x0) // _BLOCK
+    sums, light = np.empty((rows, columns), np.float32), np.empty((rows, columns), np.float32)
+    _sum_blocks(excess, prediction, found, strongest, zone, sums, light)
+    tried, count = np.empty(sums.size), 0
+    for row in range(0, rows - 1, _TRIED_STEP):
+        for column in range(0, columns - 1, _TRIED_STEP):
+            tried[count] = sums[row, column] + sums[row + 1, column] + sums[row, column + 1] + sums[row + 1, column + 1]
+            count += tried[count] != 0
+    if count:
+        tried = tried[:count]
+        spread = nth_smallest(tried, 3 * count // 4) - nth_smallest(tried, count // 4)
+        scatter = max(2 * _BLOCK, _SIGMA_PER_QUARTILE_RANGE * spread)
+        _mark_squares(sums, light, nth_smallest(tried, count // 2), OUTLIER_SIGMA * scatter, zone, found)
+
+
+@compiled
 def _sum_blocks(
     excess: np.ndarray,
     prediction: np.ndarray,
@@ -228,9 +270,11 @@ def _sum_blocks(
                 columns[x] += line[x] * np.float32((not out[x]) & (near[x] == 0))
                 column_light[x] += expected[x]
         for column in range(sums.shape[1]):
+            total = total_light = np.float32(0)
             for step in range(_BLOCK):
-                sums[row, column] += columns[column * _BLOCK + step]
-                light[row, column] += column_light[column * _BLOCK + step]
+                total += columns[column * _BLOCK + step]
+                total_light += column_light[column * _BLOCK + step]
+            sums[row, column], light[row, column] = total, total_light
 
 
 @compiled

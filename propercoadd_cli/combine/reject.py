@@ -6,10 +6,11 @@ import numpy as np
 
 from propercoadd_cli.combine.fill import FilledStack
 from propercoadd_cli.combine.gaps import Rejected
-from propercoadd_cli.combine.layer import Patch
+from propercoadd_cli.combine.layer import Patch, no_pixels
 from propercoadd_cli.combine.nearby import largest_nearby
 from propercoadd_cli.combine.outliers import LEADING, Residual
-from propercoadd_cli.combine.screen import LEAST_EXPOSURES, OUTLIER_SIGMA, count_exposures, screen
+from propercoadd_cli.combine.screen import LEAST_EXPOSURES, OUTLIER_SIGMA, screen
+from propercoadd_cli.jit import compiled, compiled_brief
 from propercoadd_cli.model.box import Box
 
 _TESTS = 3  # at most; a further one is made only if a new outlier in a leading frame has spoilt the others' tests
@@ -31,7 +32,7 @@ def clean(patches: Sequence[Patch], zone: Box, reject: bool) -> tuple[FilledStac
         rejected: Rejected = [None] * len(patches)
         stack = FilledStack(patches, zone, rejected)
     else:
-        (rejected, median), votes = screen(patches), count_exposures(patches)
+        rejected, median, votes = screen(patches)
         stack = FilledStack(patches, zone, rejected)
         slack = np.where(votes >= LEAST_EXPOSURES, _slack(stack, rejected, median), np.float32(np.inf))
         for _ in range(_TESTS):
@@ -47,31 +48,27 @@ def _test(stack: FilledStack, before: Rejected, votes: np.ndarray, slack: np.nda
     total = sum(patch.information for patch in stack.patches)
     enough = votes >= LEAST_EXPOSURES
     strongest = np.zeros(stack.shape, np.float32)  # of any frame's new outliers nearby
-    typical_peak = np.average([p.psf.max() for p in stack.patches], weights=[p.amplitude**2 for p in stack.patches])
+    typical_peak = np.average([p.peak for p in stack.patches], weights=[p.amplitude**2 for p in stack.patches])
     residuals, loudest = {}, 0.0
     for index, (patch, old) in enumerate(zip(stack.patches, before, strict=True)):
         if not patch.is_coadd:
             leverage = min(patch.information / total, _MOST_LEVERAGE)
-            sharpness = max(1.0, float(patch.psf.max()) / typical_peak)
-            residuals[index] = Residual(patch, stack.predict(index), old, slack, sharpness, leverage, stack.zone)
-            if leverage * residuals[index].announce(strongest) > OUTLIER_SIGMA:
+            sharpness = max(1.0, patch.peak / typical_peak)
+            residual = residuals[index] = Residual(patch, stack.predict(index), old, leverage, stack.zone)
+            if leverage * residual.announce(slack, sharpness, strongest) > OUTLIER_SIGMA:
                 loudest = max(loudest, leverage)
 
     found: Rejected = [None] * len(before)
     objections = np.zeros(stack.shape, np.uint8)
     for index, residual in residuals.items():
-        outliers = residual.outliers(strongest)
-        if outliers is not None:
-            outliers &= (stack.patches[index].depth > 0) & enough
-            objections += outliers
-            found[index] = outliers
+        found[index] = residual.outliers(strongest, enough, objections)
     _keep_the_worst(found, residuals, objections > votes / 2)
 
     if any(outliers is not None for outliers in (*before, *found)):
         spoilt, is_stale = strongest > 0, loudest > 0
         for patch, old, new in zip(stack.patches, before, found, strict=True):
             if new is not None:
-                spoilt |= new if old is None else new & ~old
+                _mark_new(new, no_pixels(stack.shape) if old is None else old, spoilt)
                 is_stale |= patch.information > LEADING * total  # even faint outliers there spoil the solved sky
         predictions = {index: residual.prediction for index, residual in residuals.items()}
         stack.revise(found, predictions, largest_nearby(spoilt, _SPOILT_REACH) > 0)
@@ -85,7 +82,7 @@ def _slack(stack: FilledStack, rejected: Rejected, median: np.ndarray) -> np.nda
     total, missing = sum(patch.information for patch in stack.patches), stack.gaps.missing.copy()
     for patch, outliers in zip(stack.patches, rejected, strict=True):
         if outliers is not None:  # an outlier's own gap is no excuse for it
-            missing -= outliers * np.float32(patch.information / total)
+            _subtract_where(missing, np.float32(patch.information / total), outliers)
     missing = largest_nearby(np.maximum(missing, 0), _GAP_REACH)
     # Only light that has structure can be mispredicted; neither noise nor an outlier that is in the mean alone counts.
     sky = np.fmin(stack.gaps.mean, np.float32(_MEAN_OVER_MEDIAN) * median)
@@ -106,3 +103,17 @@ def _keep_the_worst(found: Rejected, residuals: dict[int, Residual], disputed: n
     worst = np.argmax(strengths, axis=0)
     for place, outliers in enumerate(accused.values()):
         outliers[rows, columns] &= worst == place
+
+
+@compiled_brief
+def _mark_new(new: np.ndarray, old: np.ndarray, marks: np.ndarray) -> None:
+    now, before, marked = new.ravel().view(np.uint8), old.ravel().view(np.uint8), marks.ravel().view(np.uint8)
+    for k in range(len(marked)):
+        marked[k] |= now[k] & ~before[k]
+
+
+@compiled
+def _subtract_where(values: np.ndarray, amount: np.float32, where: np.ndarray) -> None:
+    for y in range(values.shape[0]):
+        for x in range(values.shape[1]):
+            values[y, x] -= amount * np.float32(where[y, x])

@@ -14,12 +14,14 @@ from propercoadd_cli.combine import interpolation
 from propercoadd_cli.combine.blur import blur_of
 from propercoadd_cli.combine.cells import CellPlan
 from propercoadd_cli.combine.interpolation import NODE_STEP, OUTSIDE, REACH, TAPS
-from propercoadd_cli.jit import compiled
+from propercoadd_cli.jit import compiled, compiled_brief
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.layout import Warp
+from propercoadd_cli.model.scan import any_set
 
 _ON_GRID = 0.01  # pixels; a frame that strays less than this from whole-pixel steps over a cell is not interpolated
 _SAME_PIXEL = 1e-4  # a smaller shift is rounding in a header
+_NEXT_NODES = np.array([-1, 0, 1]) * NODE_STEP
 _BRIGHT = 10.0  # sigma; the guess for a bad pixel this bright may be wrong enough to spoil all that it is spread over
 
 
@@ -31,10 +33,10 @@ class Sampling:
         # The node nearest the middle. Plain floats, since this runs for every frame of every cell, holding the GIL.
         self.middle = i, j = [(side + NODE_STEP) // (2 * NODE_STEP) * NODE_STEP for side in box.shape]
         if warp.bend is None:
-            (a, b), (c, d) = warp.matrix.tolist()
-            x, y = (warp.matrix @ (box.x0 + j, box.y0 + i) + warp.offset).tolist()
+            ((a, b), (c, d)), (x, y) = warp.matrix.tolist(), warp.offset.tolist()
+            x, y = x + a * (box.x0 + j) + b * (box.y0 + i), y + c * (box.x0 + j) + d * (box.y0 + i)
         else:
-            around = self._places[:, i // NODE_STEP - 1 :, j // NODE_STEP - 1 :]
+            around = warp.on_lattice(box.x0 + j + _NEXT_NODES, box.y0 + i + _NEXT_NODES)
             across, down = around[:, 1, 2] - around[:, 1, 0], around[:, 2, 1] - around[:, 0, 1]
             (a, c), (b, d) = (across / (2 * NODE_STEP)).tolist(), (down / (2 * NODE_STEP)).tolist()
             x, y = around[:, 1, 1].tolist()
@@ -44,13 +46,11 @@ class Sampling:
         self.centre = min(max(x, 0), shape[1] - 1), min(max(y, 0), shape[0] - 1)  # where the PSF is taken
 
     @cached_property
-    def _places(self) -> np.ndarray:
-        rows, columns = (interpolation.node_positions(size) for size in self.shape)
-        return self._warp.on_lattice(self._box.x0 + columns, self._box.y0 + rows)
-
-    @cached_property
     def nodes(self) -> np.ndarray:
-        return self._places - np.array(self.fraction)[:, None, None]
+        """The frame's (x, y) at each node, less the fraction."""
+        rows, columns = (interpolation.node_positions(size) for size in self.shape)
+        warp = Warp(self._warp.matrix, self._warp.offset - self.fraction, self._warp.bend)
+        return warp.on_lattice(self._box.x0 + columns, self._box.y0 + rows)
 
     def whole_steps(self) -> tuple[int, int, int, int] | None:
         """The shift, quarter turn or mirror that this sampling is, if it is one."""
@@ -60,7 +60,7 @@ class Sampling:
             return None
         if self._warp.bend is not None:
             y, x = (interpolation.node_positions(size) - at for size, at in zip(self.shape, self.middle, strict=True))
-            straight = Warp(np.reshape(steps, (2, 2)), np.array(self.pixel, float)).on_lattice(x * 1.0, y)
+            straight = Warp(np.reshape(steps, (2, 2)), np.array(self.pixel, float)).on_lattice(x, y)
             if abs(straight - self.nodes).max() > _ON_GRID:
                 return None
         return a, b, c, d
@@ -90,9 +90,7 @@ class Moved:
 
     def psf(self, stamp: np.ndarray) -> np.ndarray:
         if max(map(abs, self._fraction)) > _SAME_PIXEL:
-            stamp = interpolation.with_border(stamp, 1)
-            across, down = (interpolation.shifting(fraction, len(stamp)) for fraction in self._fraction)
-            stamp = down @ stamp @ across.T
+            stamp = interpolation.shifted(interpolation.with_border(stamp, 1), self._fraction)
         return self._turned(stamp)
 
     def covariance(self, correlation: np.ndarray | None) -> np.ndarray | None:
@@ -107,26 +105,29 @@ class Interpolated:
     """Any other geometry. It blurs the PSF a little and correlates the noise, and says how."""
 
     def __init__(self, sampling: Sampling, shape: tuple[int, int], plan: CellPlan) -> None:
-        self._shape, self._area, self._fraction = sampling.shape, sampling.area, np.array(sampling.fraction)
+        self._shape, self._area, self._fraction = sampling.shape, sampling.area, sampling.fraction
         self._blur = blur_of(sampling.jacobian, plan)
-        (x0, y0), (x1, y1) = sampling.nodes.min(axis=(1, 2)).tolist(), sampling.nodes.max(axis=(1, 2)).tolist()
-        touched = Box(floor(x0), ceil(x1) + 1, floor(y0), ceil(y1) + 1)
+        self._nodes = sampling.nodes
+        touched = Box(*_extent(self._nodes))
         self.window = touched.grown(REACH + self._blur.smoothing_reach).overlap(Box.of(shape))
-        self._nodes = sampling.nodes + np.array([REACH - self.window.x0, REACH - self.window.y0])[:, None, None]
 
     def image(self, pixels: np.ndarray, flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         source = np.empty((len(pixels) + TAPS, pixels.shape[1] + TAPS), np.float32)
-        source_flags = np.zeros(source.shape, np.uint8)
+        source_flags = np.empty(source.shape, np.uint8)
         _pad(self._blur.smoothed(pixels), flags, self._blur.smoothing_reach // REACH, source, source_flags)
-        return interpolation.interpolate(source, source_flags, self._nodes, self._shape)
+        origin = float(self.window.x0 - REACH), float(self.window.y0 - REACH)
+        return interpolation.interpolate(source, source_flags, self._nodes, origin, self._shape)
 
     def plane(self, values: np.ndarray) -> np.ndarray:
         """Nearest pixels, for planes that are not images."""
-        columns, rows = np.rint(interpolation.between_nodes(self._nodes, self._shape)).astype(int) - REACH
+        places = np.empty((2, *self._shape))
+        for nodes, first, image in zip(self._nodes, (self.window.x0, self.window.y0), places, strict=True):
+            interpolation.between_nodes(nodes - first, image)
+        columns, rows = np.rint(places).astype(int)
         return values[rows.clip(0, len(values) - 1), columns.clip(0, values.shape[1] - 1)]
 
     def psf(self, stamp: np.ndarray) -> np.ndarray:
-        return self._blur.psf(stamp, self._fraction) * np.float32(self._area)
+        return self._blur.psf(stamp, self._fraction, self._area)
 
     def covariance(self, correlation: np.ndarray | None) -> np.ndarray:
         return self._blur.white_covariance if correlation is None else self._blur.covariance(correlation)
@@ -148,13 +149,16 @@ def _moved(box: Box, steps: tuple[int, int, int, int], origin: tuple[int, int]) 
     return Box(x0, x1 + 1, y0, y1 + 1)
 
 
-@compiled
-def any_set(flags: np.ndarray) -> bool:
-    """Of one row. It has no branch, so it is far quicker than looking at each pixel."""
-    seen = np.uint8(0)
-    for x in range(len(flags)):
-        seen = np.uint8(seen | flags[x])
-    return bool(seen)
+@compiled_brief
+def _extent(nodes: np.ndarray) -> tuple[int, int, int, int]:
+    """The fields of the box of the pixels that the nodes lie between."""
+    x0 = x1 = nodes[0, 0, 0]
+    y0 = y1 = nodes[1, 0, 0]
+    for i in range(nodes.shape[1]):
+        for j in range(nodes.shape[2]):
+            x, y = nodes[0, i, j], nodes[1, i, j]
+            x0, x1, y0, y1 = min(x0, x), max(x1, x), min(y0, y), max(y1, y)
+    return floor(x0), ceil(x1) + 1, floor(y0), ceil(y1) + 1
 
 
 @compiled
@@ -166,12 +170,12 @@ def _pad(pixels: np.ndarray, flags: np.ndarray, spread: int, source: np.ndarray,
         inner = out[REACH:]
         for x in range(columns):
             inner[x] = line[x]
+        flag = np.uint8(0 if REACH <= y < rows + REACH - 1 else OUTSIDE)
+        for x in range(columns + TAPS):
+            source_flags[y, x] = flag
         for x in range(REACH):
             out[x], out[columns + REACH + x] = line[0], line[columns - 1]
             source_flags[y, x] = source_flags[y, columns + REACH - 1 + x] = OUTSIDE
-        if not REACH <= y < rows + REACH - 1:
-            for x in range(columns + TAPS):
-                source_flags[y, x] = OUTSIDE
     for y in range(rows):
         for x in range(columns if any_set(flags[y]) else 0):
             if flags[y, x]:

@@ -8,16 +8,17 @@ from functools import cache
 
 import numpy as np
 
-from propercoadd_cli.combine.gaps import Rejected, common_depth
+from propercoadd_cli.combine.gaps import Rejected
 from propercoadd_cli.combine.layer import Patch
 from propercoadd_cli.combine.nearby import largest_nearby
-from propercoadd_cli.jit import compiled
+from propercoadd_cli.jit import compiled, compiled_brief
 from propercoadd_cli.model.psf import fit_stamp
 
 LEAST_EXPOSURES = 3  # with fewer, nobody can say which one is wrong
 OUTLIER_SIGMA = 5.8  # noise gives one such pixel in 150 million
 _JURY = 11  # frames; a median of more would cost time and find little more
 _WELL_COVERED = 0.95
+_COVERAGE_STEP = 8  # pixels between those that are tried
 _MEDIAN_VARIANCE = np.pi / 2  # over that of the mean
 _LEAST_LIGHT = 2.0  # sigma of the median; what is fainter widens no threshold
 _ANY_PSF_TOLERANCE = 0.6  # of the nearby light: frames are up to half a pixel apart here
@@ -25,35 +26,29 @@ _PEAK_TOLERANCE = 1.5  # times the excess of a frame's PSF over the typical one
 _FAINT = 0.02  # of a PSF's peak; bounds that excess in the wings
 
 
-def screen(patches: Sequence[Patch]) -> tuple[Rejected, np.ndarray]:
-    """The suspect pixels of each patch; and the median flux, which is NaN where too few frames make it."""
+def screen(patches: Sequence[Patch]) -> tuple[Rejected, np.ndarray, np.ndarray]:
+    """The suspect pixels of each patch; the median flux, NaN where too few frames make it; and the good exposures."""
     jury = _jury(patches)
     median, variance, exposures = _median(jury)
-    core = max(2, round(0.6 / np.sqrt(min(patch.psf.max() for patch in patches))))  # about 0.7 FWHM of the widest PSF
+    core = max(2, round(0.6 / np.sqrt(min(patch.peak for patch in patches))))  # about 0.7 FWHM of the widest PSF
     light = largest_nearby(median - np.float32(_LEAST_LIGHT) * np.sqrt(variance), core)
     np.maximum(light, 0, out=light)
     variance[exposures < LEAST_EXPOSURES] = np.inf
     tolerances = _ANY_PSF_TOLERANCE + _PEAK_TOLERANCE * np.maximum(_excess(patches, jury, core) - 1, 0)
     suspects: Rejected = []
+    votes = np.zeros(median.shape, np.int32)
     for patch, tolerance in zip(patches, tolerances.astype(np.float32), strict=True):
-        found = np.empty(median.shape, bool)
-        amplitude = np.float32(patch.amplitude)
-        stands_out = not patch.is_coadd and _compare(
-            patch.pixels, patch.depth, amplitude, median, variance, light, tolerance, found
-        )
-        suspects.append(found if stands_out else None)
+        if patch.count is None:
+            found, amplitude = np.empty(median.shape, bool), np.float32(patch.amplitude)
+            stands_out = _compare(
+                patch.pixels, patch.depth, amplitude, median, variance, light, tolerance, found, votes
+            )
+            suspects.append(found if stands_out else None)
+        else:
+            votes += patch.count * (patch.depth > 0)
+            suspects.append(None)
     median[exposures < LEAST_EXPOSURES] = np.nan
-    return suspects, median
-
-
-def count_exposures(patches: Sequence[Patch]) -> np.ndarray:
-    """How many have a good value at each pixel."""
-    common = common_depth(patches)
-    partial = [patch for patch in patches if patch.depth is not common]
-    count = common.astype(np.int32) * np.int32(len(patches) - len(partial))
-    for patch in partial:
-        count += patch.depth > 0 if patch.count is None else patch.count * (patch.depth > 0)
-    return count
+    return suspects, median, votes
 
 
 def _excess(patches: Sequence[Patch], jury: Sequence[Patch], core: int) -> np.ndarray:
@@ -61,9 +56,25 @@ def _excess(patches: Sequence[Patch], jury: Sequence[Patch], core: int) -> np.nd
     half = max(len(patch.psf) for patch in patches) // 2
     stamps = np.sort([fit_stamp(patch.psf, half) for patch in jury], axis=0)
     typical = largest_nearby(stamps[(len(jury) - 1) // 3], core)  # below the median, as some frames may be missing
-    return np.array(
-        [(p.psf / np.maximum(fit_stamp(typical, len(p.psf) // 2), _FAINT * p.psf.max())).max() for p in patches]
-    )
+    return np.array([_largest_ratio(patch.psf, typical, np.float32(_FAINT * patch.peak)) for patch in patches])
+
+
+@compiled_brief
+def _largest_ratio(stamp: np.ndarray, wider: np.ndarray, least: np.float32) -> float:
+    border, largest = (len(wider) - len(stamp)) // 2, np.float32(0)
+    for y in range(len(stamp)):
+        for x in range(len(stamp)):
+            largest = max(largest, stamp[y, x] / max(wider[y + border, x + border], least))
+    return float(largest)
+
+
+@compiled
+def _coverage(depth: np.ndarray) -> int:
+    count = 0
+    for y in range(0, depth.shape[0], _COVERAGE_STEP):
+        for x in range(0, depth.shape[1], _COVERAGE_STEP):
+            count += depth[y, x] != 0
+    return count
 
 
 def _jury(patches: Sequence[Patch]) -> Sequence[Patch]:
@@ -71,7 +82,7 @@ def _jury(patches: Sequence[Patch]) -> Sequence[Patch]:
     singles = [patch for patch in patches if not patch.is_coadd]
     if len(singles) <= _JURY:
         return patches
-    coverage = np.array([np.count_nonzero(patch.depth[::8, ::8]) for patch in singles])
+    coverage = np.array([_coverage(patch.depth) for patch in singles])
     fit = np.flatnonzero(coverage >= _WELL_COVERED * np.sort(coverage)[-_JURY])
     chosen = fit[np.linspace(0, len(fit) - 1, _JURY).round().astype(int)]
     return [*(patch for patch in patches if patch.is_coadd), *(singles[index] for index in chosen)]
@@ -155,7 +166,9 @@ def _compare(
     light: np.ndarray,
     tolerance: np.float32,
     found: np.ndarray,
+    votes: np.ndarray,
 ) -> bool:
+    """Also adds the frame's good pixels to `votes`."""
     count = np.int32(0)
     for y in range(pixels.shape[0]):
         for x in range(pixels.shape[1]):
@@ -165,4 +178,6 @@ def _compare(
             spread = np.float32(1) + depth[y, x] * amplitude * amplitude * variance[y, x]
             found[y, x] = excess * excess * depth[y, x] > np.float32(OUTLIER_SIGMA**2) * spread
             count |= np.int32(found[y, x])
+        for x in range(pixels.shape[1]):
+            votes[y, x] += np.int32(depth[y, x] > 0)
     return bool(count)

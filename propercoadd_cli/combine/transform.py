@@ -16,13 +16,13 @@ _HALF, _SIN_THIRD = np.float32(0.5), np.float32(sin(2 * pi / 3))
 _COS_FIFTH, _COS_TWO_FIFTHS = np.float32(cos(2 * pi / 5)), np.float32(cos(4 * pi / 5))
 _SIN_FIFTH, _SIN_TWO_FIFTHS = np.float32(sin(2 * pi / 5)), np.float32(sin(4 * pi / 5))
 
+Plan = tuple[np.ndarray, np.ndarray]  # the twiddle factors of a shape
+
 
 def forward(image: np.ndarray) -> np.ndarray:
     rows, columns = image.shape
     spectrum = np.empty((rows, columns // 2 + 1), np.complex64)
-    flat, work = spectrum.view(np.float32).ravel(), _work(max(rows, columns))
-    _rows_forward(np.asarray(image, np.float32).ravel(), _twiddles(columns), flat, work)
-    _columns(flat, _twiddles(rows), 1, work)
+    forward_into(np.ascontiguousarray(image, np.float32), plan_for(image.shape), spectrum)
     return spectrum
 
 
@@ -32,10 +32,12 @@ def inverse(spectrum: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     if spectrum.shape != (rows, columns // 2 + 1):
         raise ValueError(f"a spectrum of {spectrum.shape} is not that of an image of {shape}")
     image = np.empty(shape, np.float32)
-    flat, work = np.ascontiguousarray(spectrum, np.complex64).view(np.float32).ravel(), _work(max(shape))
-    _columns(flat, _twiddles(rows), -1, work)
-    _rows_inverse(flat, _twiddles(columns), image.ravel(), work)
+    inverse_into(np.ascontiguousarray(spectrum, np.complex64), plan_for(shape), image)
     return image
+
+
+def plan_for(shape: tuple[int, ...]) -> Plan:
+    return _twiddles(shape[0]), _twiddles(shape[1])
 
 
 @cache
@@ -45,11 +47,28 @@ def _twiddles(size: int) -> np.ndarray:
     return np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
 
 
+@compiled
+def forward_into(image: np.ndarray, plan: Plan, spectrum: np.ndarray) -> None:
+    """For compiled code. Nothing is checked."""
+    work, flat = _work(max(image.shape)), spectrum.ravel().view(np.float32)
+    _rows_forward(image.ravel(), plan[1], flat, work)
+    _columns(flat, plan[0], np.intp(1), work)
+
+
+@compiled
+def inverse_into(spectrum: np.ndarray, plan: Plan, image: np.ndarray) -> None:
+    """For compiled code. Nothing is checked."""
+    work, flat = _work(max(image.shape)), spectrum.ravel().view(np.float32)
+    _columns(flat, plan[0], np.intp(-1), work)
+    _rows_inverse(flat, plan[1], image.ravel(), work)
+
+
+@compiled
 def _work(side: int) -> np.ndarray:
     """Four lines of lanes, each starting on a cache line."""
     length = 4 * (side + 2) * WIDTH
     spare = np.empty(length + WIDTH, np.float32)
-    start = -(spare.ctypes.data // 4) % WIDTH
+    start = WIDTH - np.intp(spare.ctypes.data) // 4 % WIDTH
     return spare[start : start + length]
 
 
@@ -149,7 +168,7 @@ def _rows_inverse(spectrum: np.ndarray, twiddles: np.ndarray, image: np.ndarray,
 
 
 @compiled
-def _columns(spectrum: np.ndarray, twiddles: np.ndarray, direction: int, work: np.ndarray) -> None:
+def _columns(spectrum: np.ndarray, twiddles: np.ndarray, direction: np.intp, work: np.ndarray) -> None:
     """In place. Each strip is read before the one to its left is written, since the last two may overlap."""
     size, line = len(twiddles), len(work) // 4
     floats = len(spectrum) // size

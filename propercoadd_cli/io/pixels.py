@@ -16,6 +16,7 @@ from propercoadd_cli.io.hdus import Unreadable
 from propercoadd_cli.io.planes import Plane
 from propercoadd_cli.io.windows import FlagRuns, Raster, check_box
 from propercoadd_cli.io.zeros import empty_areas, fades_out
+from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.frame import SATURATED, Loaded, Pixels
 
@@ -25,6 +26,7 @@ _NO_DATA_VARIANCE = 1e30  # SWarp and Source Extractor write this, also as an er
 _DITHER_REACH = 1.5  # the largest dithered zero over the most negative one, which was seen
 _DITHER_SHARE = 0.05  # of a good pixel's value; negative values beyond it are no dither
 _SAMPLE_STEP = 8
+_SIZE_BITS, _INFINITY_BITS = np.uint32(0x7FFFFFFF), np.uint32(0x7F800000)  # of a float32; NaN lies beyond infinity
 _INVERTED_MASK_SHARE = 0.9  # a mask that flags more than this most likely means the opposite
 
 
@@ -125,26 +127,43 @@ def read_image(plane: Plane) -> tuple[np.ndarray, np.ndarray | None, str, bool]:
     checksum = xxhash.xxh3_64()
     for rows, stored in plane.strips():
         strip = plane.encoding.decode(stored, image[rows])
-        if (strip == 0).any():
-            has_zeros = True
-            strip[strip == 0] = 0  # not every way of saving keeps the sign of a zero
-        finite = np.isfinite(strip)
-        if not finite.all():
+        zeros, is_finite = _unsign_zeros(strip)
+        has_zeros |= zeros
+        if not is_finite:
             flags = np.zeros(plane.shape, np.uint8) if flags is None else flags
-            flags[rows] = ~finite
-            strip[~finite] = 0
+            flags[rows] = bad = ~np.isfinite(strip)
+            strip[bad] = 0
         checksum.update(strip.data)
     return image, flags, checksum.hexdigest(), has_zeros
+
+
+@compiled
+def _unsign_zeros(strip: np.ndarray) -> tuple[bool, bool]:
+    """Not every way of saving keeps the sign of a zero. Returns whether any value is 0, and whether all are finite."""
+    bits = strip.ravel().view(np.uint32)
+    least, most = _INFINITY_BITS, np.uint32(0)
+    for k in range(len(bits)):
+        size = np.uint32(bits[k] & _SIZE_BITS)
+        bits[k] = bits[k] if size else size
+        least, most = min(least, size), max(most, size)
+    return bool(least == 0), bool(most < _INFINITY_BITS)
+
+
+@compiled
+def _add_where_good(masked: np.ndarray, flags: np.ndarray) -> int:
+    """A pixel without a value cannot be a saturated one. Returns how many were added."""
+    added = np.int32(0)
+    for k in range(len(flags)):
+        added = np.int32(added + ((flags[k] == 0) & (masked[k] != 0)))
+        flags[k] = flags[k] if flags[k] else masked[k]
+    return int(added)
 
 
 def _add_mask(flags: np.ndarray | None, plane: Plane, rule: MaskRule) -> np.ndarray:
     flags = np.zeros(plane.shape, np.uint8) if flags is None else flags
     lost = 0
     for rows, stored in plane.strips():
-        masked = rule.flags(plane.encoding.whole_numbers(stored))
-        masked *= flags[rows] == 0  # a pixel without a value cannot be a saturated one
-        flags[rows] |= masked
-        lost += int(np.count_nonzero(masked))
+        lost += _add_where_good(rule.flags(plane.encoding.whole_numbers(stored)).ravel(), flags[rows].ravel())
     if rule == MaskRule() and lost > _INVERTED_MASK_SHARE * (flags.size - np.count_nonzero(flags) + lost):
         raise Unreadable(
             "flags nearly every pixel; give --mask-marks good if it marks good pixels, or name the bad --mask-bits"

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,8 +15,14 @@ from propercoadd_cli.errors import CoaddError
 from propercoadd_cli.io.planes import Encoding, Plane
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
+from propercoadd_cli.model.scan import find_above
 
+# A whole read is one compiled call: each of Python's own would hand the GIL to another thread and wait for it.
+_open: Any = types.ExternalFunction("open", types.intc(types.uintp, types.intc))
+_close: Any = types.ExternalFunction("close", types.intc(types.intc))
 _pread: Any = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.uintp, types.int64))
+_READ_ONLY = os.O_RDONLY | os.O_CLOEXEC
+_SINGLE = Encoding(np.dtype(np.float32).str), Encoding(np.dtype(np.float32).newbyteorder().str)  # ours, and swapped
 
 
 @dataclass(frozen=True)
@@ -40,21 +44,20 @@ class _File:
             raise CoaddError(f"{scratch}: cannot write there: {error.strerror}. Name another --scratch.") from None
         return cls.of(file.name)
 
-    @contextmanager
-    def opened(self) -> Iterator[int]:
+    @property
+    def c_path(self) -> np.ndarray:
+        return np.frombuffer(os.fsencode(self.path) + b"\0", np.uint8)
+
+    def check(self, was_read: bool) -> None:
+        """After a read: refuse what it gave if it fell short, or if the file is no longer the one that was measured."""
         try:
-            descriptor = os.open(self.path, os.O_RDONLY)
+            if not was_read:
+                os.close(os.open(self.path, _READ_ONLY))  # for the reason
+            elif os.stat(self.path).st_mtime_ns == self.modified:
+                return
         except OSError as error:
             raise CoaddError(f"{self.path}: can no longer be read: {error.strerror}.") from None
-        try:
-            if os.fstat(descriptor).st_mtime_ns != self.modified:
-                raise self.changed()
-            yield descriptor
-        finally:
-            os.close(descriptor)
-
-    def changed(self) -> CoaddError:
-        return CoaddError(f"{self.path}: changed or became unreadable during the run. Run again.")
+        raise CoaddError(f"{self.path}: changed or became unreadable during the run. Run again.")
 
 
 @dataclass(frozen=True)
@@ -74,12 +77,12 @@ class Raster:
         return cls(_File.holding(scratch, values), 0, plane.shape[1], Encoding(values.dtype.str))
 
     def read(self, box: Box, dtype: type[np.generic] = np.float32) -> np.ndarray:
-        stored = np.empty(box.shape, self.encoding.dtype)
-        start = self.offset + (box.y0 * self.width + box.x0) * stored.itemsize
-        with self.file.opened() as descriptor:
-            if not _read_rows(descriptor, int(start), self.width * stored.itemsize, stored.view(np.uint8)):
-                raise self.file.changed()
-        return self.encoding.decode(stored, np.empty(box.shape, dtype))
+        is_single = dtype is np.float32 and self.encoding in _SINGLE  # the usual case needs no copy
+        stored = np.empty(box.shape, np.float32 if is_single else self.encoding.dtype)
+        start, stride = self.offset + (box.y0 * self.width + box.x0) * stored.itemsize, self.width * stored.itemsize
+        swap = is_single and self.encoding != _SINGLE[0]
+        self.file.check(_read_rows(self.file.c_path, int(start), stride, swap, stored.view(np.uint8)))
+        return stored if is_single else self.encoding.decode(stored, np.empty(box.shape, dtype))
 
 
 @dataclass(frozen=True)
@@ -100,12 +103,10 @@ class FlagRuns:
         return cls(_File.holding(scratch, starts, runs[: starts[-1]]), len(flags))
 
     def read(self, box: Box) -> np.ndarray | None:
-        flags = np.zeros(box.shape, np.uint8)
-        starts = np.empty(box.shape[0] + 1, np.int64)
-        with self.file.opened() as descriptor:
-            painted = _paint_runs(descriptor, self.height, int(box.x0), int(box.y0), starts, flags)
-        if painted < 0:
-            raise self.file.changed()
+        flags = np.empty(box.shape, np.uint8)
+        painted = _paint_runs(self.file.c_path, self.height, int(box.x0), int(box.y0), flags)
+        if painted < 0:  # the file is ours alone, so nothing else can be wrong with it
+            self.file.check(was_read=False)
         return flags if painted else None
 
 
@@ -116,47 +117,57 @@ def check_box(box: Box, shape: tuple[int, int]) -> None:
 
 
 @compiled
-def _read_rows(descriptor: int, start: int, stride: int, out: np.ndarray) -> bool:
+def _read_rows(path: np.ndarray, start: int, stride: int, swap: bool, out: np.ndarray) -> bool:
+    """`swap` turns each four bytes around."""
     height, length = out.shape
-    for row in range(height):  # noqa: SIM110 (numba cannot compile a generator)
-        if _pread(descriptor, out[row].ctypes.data, length, start + row * stride) != length:
-            return False
-    return True
+    descriptor, row = _open(path.ctypes.data, _READ_ONLY), 0
+    if descriptor < 0:
+        return False
+    while row < height and _pread(descriptor, out[row].ctypes.data, length, start + row * stride) == length:
+        if swap:
+            words = out[row].view(np.uint32)
+            for x in range(len(words)):
+                word = words[x]
+                words[x] = word << 24 | (word & 0xFF00) << 8 | word >> 8 & 0xFF00 | word >> 24
+        row += 1
+    _close(descriptor)
+    return row == height
 
 
 @compiled
 def _find_runs(flags: np.ndarray, starts: np.ndarray, runs: np.ndarray) -> None:
     height, width = flags.shape
-    count = 0
+    count, places = 0, np.empty(width, np.intp)
     for y in range(height):
         starts[y] = count
         row = flags[y]
-        x = 0
-        while x < width:
-            value = row[x]
-            x += 1
-            if value:
-                runs[count, 0] = x - 1
-                while x < width and row[x] == value:
-                    x += 1
-                runs[count, 1] = x
-                runs[count, 2] = value
+        for k in range(find_above(row, np.uint8(0), places)):
+            x = places[k]
+            if x == 0 or row[x - 1] != row[x]:
+                runs[count, 0], runs[count, 2] = x, row[x]
                 count += 1
+            runs[count - 1, 1] = x + 1
     starts[height] = count
 
 
 @compiled
-def _paint_runs(descriptor: int, frame_height: int, x0: int, y0: int, starts: np.ndarray, flags: np.ndarray) -> int:
-    """Returns the number of pixels set, or -1 if the file is short."""
+def _paint_runs(path: np.ndarray, frame_height: int, x0: int, y0: int, flags: np.ndarray) -> int:
+    """Returns the number of pixels set, or -1 if the file cannot be read."""
     height, width = flags.shape
-    if _pread(descriptor, starts.ctypes.data, 8 * (height + 1), 8 * y0) != 8 * (height + 1):
+    descriptor, starts = _open(path.ctypes.data, _READ_ONLY), np.empty(height + 1, np.int64)
+    if descriptor < 0:
         return -1
-    first, count = starts[0], starts[height] - starts[0]
+    was_read = _pread(descriptor, starts.ctypes.data, 8 * (height + 1), 8 * y0) == 8 * (height + 1)
+    first, count = (starts[0], starts[height] - starts[0]) if was_read else (0, 0)
     runs = np.empty((count, 3), np.int32)
-    if _pread(descriptor, runs.ctypes.data, 12 * count, 8 * (frame_height + 1) + 12 * first) != 12 * count:
+    was_read &= _pread(descriptor, runs.ctypes.data, 12 * count, 8 * (frame_height + 1) + 12 * first) == 12 * count
+    _close(descriptor)
+    if not was_read:
         return -1
     painted = 0
     for y in range(height):
+        for x in range(width):
+            flags[y, x] = 0
         for run in range(starts[y] - first, starts[y + 1] - first):
             for x in range(max(runs[run, 0] - x0, 0), min(runs[run, 1] - x0, width)):
                 flags[y, x] = runs[run, 2]

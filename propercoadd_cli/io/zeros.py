@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from propercoadd_cli.jit import compiled
+from propercoadd_cli.model.scan import find_above
 
 _CHANCE_RUNS = 0.01  # how many runs a frame's own noise may be expected to lose
 _FADED = 0.01  # of the stated noise
@@ -36,14 +37,13 @@ def fades_out(image: np.ndarray, areas: np.ndarray, noise: float) -> bool:
 
 @compiled
 def _mark_runs(zero: np.ndarray, shortest: int, down: np.ndarray, areas: np.ndarray) -> None:
+    places = np.empty(zero.shape[1], np.intp)
     for y in range(zero.shape[0]):
-        along = 0
-        for x in range(zero.shape[1]):
-            if not zero[y, x]:
-                along = down[x] = 0
-                continue
-            along += 1
-            down[x] += 1
+        line, along = zero[y].view(np.uint8), 0
+        for k in range(find_above(line, np.uint8(0), places)):
+            x = places[k]
+            along = along + 1 if x and line[x - 1] else 1
+            down[x] = down[x] + 1 if y and zero[y - 1, x] else 1
             areas[y, x] = along > shortest or down[x] > shortest
             if along == shortest:
                 for back in range(shortest):

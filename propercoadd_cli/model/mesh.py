@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from propercoadd_cli.jit import compiled
+from propercoadd_cli.jit import compiled, compiled_brief
 from propercoadd_cli.model.box import Box
+
+PackedMesh = tuple[np.ndarray, float, float, float, float]  # a Mesh's fields, for compiled code
 
 
 @dataclass(frozen=True)
@@ -31,50 +34,103 @@ class Mesh:
     def is_constant(self) -> bool:
         return self.values.size == 1
 
-    @property
+    @cached_property
     def median(self) -> float:
         return float(self.values[0, 0] if self.is_constant else np.median(self.values))
 
+    @property
+    def packed(self) -> PackedMesh:
+        place = float(self.x0), float(self.y0), float(self.x_step), float(self.y_step)
+        return np.ascontiguousarray(self.values, np.float64), *place
+
     def on_lattice(self, x: np.ndarray, y: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         """The map at every pairing of the columns `x` with the rows `y`."""
-        across, down = self._weights(x, y)
-        return down.astype(dtype, copy=False) @ (self.values @ across.T).astype(dtype, copy=False)
+        values: np.ndarray = np.empty((len(y), len(x)), dtype)
+        _fill_lattice(self.packed, np.ascontiguousarray(x, np.float64), np.ascontiguousarray(y, np.float64), values)
+        return values
 
     def on_box(self, box: Box) -> np.ndarray:
         """The map at each pixel of `box`, as float32."""
-        return self.on_lattice(np.arange(box.x0, box.x1), np.arange(box.y0, box.y1), np.float32)
+        values = np.empty(box.shape, np.float32)
+        fill_box(self.packed, box.x0, box.y0, values)
+        return values
 
     def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The map at the points (x[k], y[k])."""
-        across, down = self._weights(x, y)
-        return ((down @ self.values) * across).sum(axis=1)
-
-    def _weights(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows, columns = self.values.shape
-        return (
-            node_weights((np.asarray(x, np.float64) - self.x0) / self.x_step, columns),
-            node_weights((np.asarray(y, np.float64) - self.y0) / self.y_step, rows),
-        )
+        if len(x) != len(y):
+            raise ValueError(f"{len(x)} values of x for {len(y)} of y")
+        values = np.empty(len(x))
+        fill_points(self.packed, np.ascontiguousarray(x, np.float64), np.ascontiguousarray(y, np.float64), values)
+        return values
 
 
 @compiled
-def node_weights(positions: np.ndarray, count: int) -> np.ndarray:
-    """The matrix that takes values at `count` nodes to `positions`, given in node steps."""
-    weights = np.zeros((len(positions), count))
+def _weights(positions: np.ndarray, origin: float, step: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each position, the first of the (up to) four nodes that it leans on, and their weights."""
+    first, weights = np.zeros(len(positions), np.intp), np.zeros((len(positions), 4))
     for k in range(len(positions)):
         if count == 1:
             weights[k, 0] = 1.0
             continue
-        node = min(max(int(np.floor(positions[k])), 0), count - 2)
-        t = positions[k] - node
-        weights[k, node] = 1 - t
-        weights[k, node + 1] = t
+        position = (positions[k] - origin) / step
+        node = int(min(position, count - 2)) if position > 0 else 0
+        t = position - node
+        first[k] = start = max(min(node - 1, count - 4), 0)
+        weights[k, node - start] = 1 - t
+        weights[k, node + 1 - start] = t
         if 0 < t < 1 and count > 2:
             # The cubic is the chord less the curvature at its two ends; an end node borrows its neighbour's.
             for end, part in ((node, 1 - t), (node + 1, t)):
-                middle = min(max(end, 1), count - 2)
+                middle = min(max(end, 1), count - 2) - start
                 bend = 0.5 * t * (1 - t) * part
                 weights[k, middle - 1] -= bend
                 weights[k, middle] += 2 * bend
                 weights[k, middle + 1] -= bend
-    return weights
+    return first, weights
+
+
+@compiled_brief
+def fill_points(mesh: PackedMesh, x: np.ndarray, y: np.ndarray, values: np.ndarray) -> None:
+    nodes, x0, y0, x_step, y_step = mesh
+    rows, columns = nodes.shape
+    (left, across), (low, down) = _weights(x, x0, x_step, columns), _weights(y, y0, y_step, rows)
+    for k in range(len(values)):
+        total = 0.0
+        for i in range(min(rows, 4)):
+            for j in range(min(columns, 4)):
+                total += down[k, i] * across[k, j] * nodes[low[k] + i, left[k] + j]
+        values[k] = total
+
+
+@compiled
+def _fill_lattice(mesh: PackedMesh, x: np.ndarray, y: np.ndarray, values: np.ndarray) -> None:
+    """Each row of nodes is taken to the lattice's columns once, when it is first needed."""
+    nodes, x0, y0, x_step, y_step = mesh
+    rows, columns = nodes.shape
+    (left, across), (low, down) = _weights(x, x0, x_step, columns), _weights(y, y0, y_step, rows)
+    lines, held = np.zeros((4, len(left)), values.dtype), np.zeros(4, np.intp)
+    weights = np.zeros(4, values.dtype)
+    for k in range(len(low)):
+        for row in range(low[k], min(low[k] + 4, rows)):
+            weights[row % 4] = down[k, row - low[k]]
+            if held[row % 4] != row + 1:
+                held[row % 4] = row + 1
+                for column in range(len(left)):
+                    total = 0.0
+                    for j in range(min(columns, 4)):
+                        total += across[column, j] * nodes[row, left[column] + j]
+                    lines[row % 4, column] = total
+        a, b, c, d, out = weights[0], weights[1], weights[2], weights[3], values[k]
+        for column in range(len(out)):
+            out[column] = a * lines[0, column] + b * lines[1, column] + c * lines[2, column] + d * lines[3, column]
+
+
+@compiled
+def fill_box(mesh: PackedMesh, x0: int, y0: int, values: np.ndarray) -> None:
+    """`values` starts at the pixel (x0, y0)."""
+    x, y = np.empty(values.shape[1]), np.empty(values.shape[0])
+    for k in range(len(x)):
+        x[k] = x0 + k
+    for k in range(len(y)):
+        y[k] = y0 + k
+    _fill_lattice(mesh, x, y, values)

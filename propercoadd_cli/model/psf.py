@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from propercoadd_cli.jit import compiled_brief
 from propercoadd_cli.model.box import Box
 
 FWHM_PER_SIGMA = 2.3548200450309493
@@ -32,12 +33,25 @@ class PolynomialPsf:
         return len(self.powers) > 1
 
     def at(self, x: float, y: float) -> np.ndarray:
-        if not self.varies:
-            return self.planes[0] / self.planes[0].sum()
         u, v = (x - self.x0) / self.x_scale, (y - self.y0) / self.y_scale
         terms = np.array([u**i * v**j for i, j in self.powers], np.float32)
-        stamp = (terms @ self.planes.reshape(len(terms), -1)).reshape(self.planes.shape[1:])
-        return stamp / stamp.sum()
+        stamp = np.empty(self.planes.shape[1:], np.float32)
+        _unit_sum_of(np.ascontiguousarray(self.planes, np.float32).reshape(len(terms), -1), terms, stamp.ravel())
+        return stamp
+
+
+@compiled_brief
+def _unit_sum_of(planes: np.ndarray, terms: np.ndarray, stamp: np.ndarray) -> None:
+    for pixel in range(len(stamp)):
+        stamp[pixel] = 0
+    for k in range(len(terms)):
+        for pixel in range(len(stamp)):
+            stamp[pixel] += terms[k] * planes[k, pixel]
+    total = 0.0
+    for pixel in range(len(stamp)):
+        total += stamp[pixel]
+    for pixel in range(len(stamp)):
+        stamp[pixel] /= total
 
 
 @dataclass(frozen=True)
@@ -81,6 +95,17 @@ def fit_stamp(stamp: np.ndarray, half: int) -> np.ndarray:
     ry, rx = min(cy, half), min(cx, half)
     fitted[half - ry : half + ry + 1, half - rx : half + rx + 1] = stamp[cy - ry : cy + ry + 1, cx - rx : cx + rx + 1]
     return fitted
+
+
+@compiled_brief
+def peak_and_powers(stamp: np.ndarray) -> tuple[float, float, float]:
+    """The largest value, Σ P² and Σ P³."""
+    peak, squares, cubes = -np.inf, 0.0, 0.0
+    for y in range(stamp.shape[0]):
+        for x in range(stamp.shape[1]):
+            value = float(stamp[y, x])
+            peak, squares, cubes = value if value > peak else peak, squares + value**2, cubes + value**3
+    return peak, squares, cubes
 
 
 def fwhm(stamp: np.ndarray) -> float:
