@@ -9,11 +9,13 @@ from propercoadd_cli.calibrate.blocks import BLOCK, Blocks, Tiling, median, ripp
 from propercoadd_cli.calibrate.dead import covering_boxes, dark_edges, flat_patches
 from propercoadd_cli.calibrate.noise import (
     ABSURD,
+    DISAGREEMENT,
     Noise,
     compare,
     hidden_share,
     judge_keyword,
     judge_plane,
+    keep_in_a_crowd,
     measure_noise,
     scaled,
     smooth_plane,
@@ -71,13 +73,18 @@ class Background(NamedTuple):
     def final_noise(self, correlation: np.ndarray | None) -> Noise:
         restored = max(1 - hidden_share(correlation), 0.01) ** -0.5
         if self.stated is None:
-            return Noise(scaled(self.noise, restored), "measured")
+            return Noise(
+                scaled(self.noise, restored), "measured" + ", crowded: taken as white" * self.blocks.is_by_ripple
+            )
         if self.is_noiseless:
             warning = "the pixels show no noise; the given variance is used"
             return Noise(self.stated, self.frame.origins.get("variance", "given"), (warning,))
         ratio, error = self.noise.median / self.stated.median, float(self.sky.blank.sum() / 2) ** -0.5
         if self.sky.blank.sum() < FEWEST_TO_CHECK and not self.frame.sigma_is_relative:
             error = np.inf
+        is_absolute = self.is_keyword or not self.frame.sigma_is_relative
+        if self.blocks.is_by_ripple and is_absolute and np.log(ratio) < -DISAGREEMENT - 3 * error:
+            return keep_in_a_crowd(self.frame, self.stated, ratio)
         if not self.is_keyword:
             return judge_plane(self.frame, self.stated, ratio * restored, error, correlation is not None)
         measured = measure_noise(self.blocks, self.sky) if ratio * restored > ABSURD else self.noise

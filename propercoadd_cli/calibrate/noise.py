@@ -111,6 +111,16 @@ def judge_plane(frame: Frame, plane: Mesh, ratio: float, error: float, correlate
     return Noise(plane, origin)
 
 
+def keep_in_a_crowd(frame: Frame, stated: Mesh, ratio: float) -> Noise:
+    """A crowded field's noise is seen only in its finest ripple. Resampling smooths that, so it refutes nothing."""
+    origin = frame.origins.get("variance", "given")
+    warning = (
+        f"the field is crowded, and its finest ripple shows {ratio**2:.3g} times the variance that is given "
+        f"({origin}); if the frame was resampled before, its noise is not white as assumed, and errors are too small"
+    )
+    return Noise(stated, origin, (warning,))
+
+
 def _relative_variance(blocks: Blocks, sky: Sky, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each tile's variance over its sigma squared, and the degrees of freedom behind it."""
     unit = median(sky.rough_noise)  # keeps the squares within float32 in any units

@@ -17,6 +17,19 @@ CORE, SKIRT = 0.5, 0.1  # of the peak
 FLAT_SHARE = 0.22  # of the area above half the peak that lies in the top; a Gaussian has 0.09, a Moffat less
 FLAT_PIXELS = 5  # four can be the centre of a star that sits on a pixel's corner
 MARGIN = 0.9  # of an uneven ceiling: other stars clip a little lower
+STARLIKE = 0.09  # a block's mean over its peak: a lone hot pixel gives a sixteenth, and any star more
+TIED_PIXELS, TIED_SHARE = 3, 0.08  # exactly at the peak, and their share of the core: more than rounding gives
+SAME_CEILING = 0.8, 1.15  # how far flat-fielding moves the ceiling from star to star
+UNCLIPPED = 0.02, 0.7  # of the ceiling: stars that show the PSF's own top
+USUAL_TOP = 0.4  # the most area that their tops have, over that of a clipped one
+
+
+class _Bright(NamedTuple):
+    """Blocks that hold more than a hot pixel."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    heights: np.ndarray  # of their peaks, above the sky
 
 
 class _Top(NamedTuple):
@@ -33,25 +46,28 @@ class _Top(NamedTuple):
 
 def measure_saturation(pixels: Pixels, blocks: Blocks, sky: float, noise: float) -> float:
     """The ceiling of the pixels that are not flagged, or infinity if the stars show none."""
-    brightest = float(blocks.peak.max(where=blocks.count > 0, initial=-np.inf))
-    if brightest - sky < LOWEST_CEILING * noise:
+    lowest = LOWEST_CEILING * noise
+    bright = _starlike(blocks, sky, lowest)
+    if not len(bright.heights):
         return np.inf
-    tops = _tops(pixels, blocks, sky, max((brightest - sky) / 2, LOWEST_CEILING * noise), np.inf)
-    highest = [top for top in tops if top.height == brightest - sky]
+    height = float(bright.heights.max())
+    tops = _tops(pixels, bright, sky, height / 2, np.inf)
+    highest = [top for top in tops if top.height == height]
     tied = sum(top.tied for top in highest)
-    if tied >= 3 and tied >= 0.08 * sum(top.core for top in highest) and any(t.skirt > t.tied for t in highest):
-        return brightest
+    is_clipped = tied >= TIED_PIXELS and tied >= TIED_SHARE * sum(top.core for top in highest)
+    if is_clipped and any(top.skirt > top.tied for top in highest):
+        return float(blocks.peak[bright.rows, bright.columns].max())
     flat = [top for top in tops if top.is_flat]
     if not flat:
         return np.inf
     ceiling = max(top.height for top in flat)
-    flat = [top for top in flat if top.height > 0.8 * ceiling]
-    if any(top.height > 1.15 * ceiling and top.core >= 2 * FLAT_PIXELS for top in tops):
+    flat = [top for top in flat if top.height > SAME_CEILING[0] * ceiling]
+    if any(top.height > SAME_CEILING[1] * ceiling and top.core >= 2 * FLAT_PIXELS for top in tops):
         return np.inf
     # Trailed and defocused stars are flat at any brightness; clipped ones only at the ceiling.
-    fainter = _tops(pixels, blocks, sky, max(0.02 * ceiling, LOWEST_CEILING * noise), 0.7 * ceiling)
+    fainter = _tops(pixels, bright, sky, UNCLIPPED[0] * ceiling, UNCLIPPED[1] * ceiling)
     usual = [top.top for top in fainter if top.skirt >= FLAT_PIXELS]
-    if not usual or np.median(usual) > 0.4 * max(top.top for top in flat):
+    if not usual or np.median(usual) > USUAL_TOP * max(top.top for top in flat):
         return np.inf
     return sky + MARGIN * min(top.height for top in flat)
 
@@ -84,12 +100,17 @@ def saturated_cores(places: np.ndarray) -> np.ndarray:
     return np.array([x, y, radius])[:, np.argsort(-radius, kind="stable")]
 
 
-def _tops(pixels: Pixels, blocks: Blocks, sky: float, lowest: float, highest: float) -> list[_Top]:
-    """The brightest objects that peak between two heights above the sky."""
+def _starlike(blocks: Blocks, sky: float, lowest: float) -> _Bright:
     rows, columns = np.divmod(np.flatnonzero((blocks.peak > sky + lowest) & (blocks.count > 0)), blocks.peak.shape[1])
     heights = blocks.peak[rows, columns].astype(np.float64) - sky
-    # A lone hot pixel lifts its block's mean by a sixteenth of its height; any star does more.
-    waiting = blocks.mean[rows, columns] - sky > 0.09 * heights
+    is_wide = blocks.mean[rows, columns] - sky > STARLIKE * heights
+    return _Bright(rows[is_wide], columns[is_wide], heights[is_wide])
+
+
+def _tops(pixels: Pixels, bright: _Bright, sky: float, lowest: float, highest: float) -> list[_Top]:
+    """The brightest objects that peak between two heights above the sky."""
+    rows, columns, heights = (values[bright.heights > lowest] for values in bright)
+    waiting = np.ones(len(heights), bool)
     tops: list[_Top] = []
     for _ in range(OBJECTS if highest == np.inf else 6 * OBJECTS):
         if not waiting.any() or len(tops) == OBJECTS:

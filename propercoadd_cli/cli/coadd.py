@@ -72,13 +72,14 @@ def command(
             if not as_json:
                 print_result(forecast_text(forecast))
     else:
-        from propercoadd_cli.pipeline.coadd import coadd_files
+        from propercoadd_cli.pipeline.coadd import each_coadd
 
-        line = command_line()
-        results = coadd_files(frames, str(output), options, command=line, progress=progress, other_outputs=others)
-        for summary in results:
+        summaries = []
+        for summary in each_coadd(frames, str(output), options, command_line(), progress, others):
             warn(summary.warnings)
             say(summary_text(summary))
+            summaries.append(summary)
+        results = summaries
         for path in extras.write(results, options.overwrite):
             say(f"Wrote {path}")
     if as_json:

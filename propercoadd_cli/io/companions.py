@@ -52,6 +52,7 @@ class Companions:
         self._given = given
         self._notes = notes
         self.files = [self._path]
+        self.parts = [(self._path, chip.hdu.offset)]  # as in Frame
 
     def head(self, pipeline: Pipeline) -> tuple[Cards, str] | None:
         """The cards, and their file's name."""
@@ -117,6 +118,7 @@ class Companions:
             candidates = self._candidates(place, usable, ("PSF", "PSF_DATA"), "stamp and no PSFEx model")
             shared = len(candidates) == 1 and "EXTVER" not in candidates[0].cards
             hdu = candidates[0] if shared else self._partner(candidates)
+            self.parts.append((hdu.path, hdu.offset))
             self._notes.origins["psf"] = self._origin(place, hdu)
             if hdu.is_table:
                 return read_psfex(hdu, cards, self._chip.hdu.shape, self._notes)
@@ -183,6 +185,7 @@ class Companions:
         if hdu.shape != self._chip.hdu.shape:
             shapes = describe_shape(hdu.shape), describe_shape(self._chip.hdu.shape)
             raise Unreadable("has the wrong shape: {} pixels for an image of {}".format(*shapes))
+        self.parts.append((hdu.path, hdu.offset))
         return hdu
 
     def _partner(self, candidates: Sequence[Hdu]) -> Hdu:

@@ -122,6 +122,7 @@ def _read_chip(
         shape=image.shape,
         source=FramePixels(name, image, mask, noise and (noise.plane, noise.kind), reading.keep_zeros, variance),
         files=tuple(companions.files),
+        parts=tuple(companions.parts),
         wcs=wcs,
         psf=psf,
         zeropoint=photometry.zeropoint,

@@ -66,6 +66,7 @@ class Frame:
     shape: tuple[int, int]
     source: PixelSource
     files: tuple[Path, ...] = ()  # every file that it draws on
+    parts: tuple[tuple[Path, int], ...] = ()  # the file and offset of its image, then of its mask, weights and PSF
     wcs: WCS | None = None  # two celestial axes
     psf: Psf | None = None
     zeropoint: float | None = None  # magnitude = zeropoint - 2.5 log10(sum of stored values)

@@ -8,7 +8,7 @@ from typing import Literal, get_args, get_origin
 
 from propercoadd_cli.errors import CoaddError
 
-# Above a measured PSF's noise at high frequencies, so bright stars do not ring; costs about 0.2% of survey speed.
+# Above a measured PSF's noise at high frequencies, so bright stars do not ring; docs/method.md has the price.
 DEFAULT_REGULARIZE = 0.025
 DEFAULT_MEMORY = 2**30
 

@@ -20,7 +20,7 @@ from propercoadd_cli.model.layout import Layout
 from propercoadd_cli.model.options import Options, Progress
 from propercoadd_cli.model.psf import fwhm
 from propercoadd_cli.model.summary import Summary
-from propercoadd_cli.pipeline.exposures import alike_joined, exposures, frame_warnings
+from propercoadd_cli.pipeline.exposures import alike_joined, exposures, frame_warnings, left_out
 from propercoadd_cli.pipeline.gather import Stack, fill_in, gather, mixed_filters, split
 from propercoadd_cli.pipeline.measure import MeasuredStack, measure
 from propercoadd_cli.pipeline.resources import threads_for
@@ -57,13 +57,23 @@ def coadd_files(
     `frames` are named as on the command line. `command` is recorded in the header. The caller's `other_outputs` are
     checked with ours, before the work.
     """
-    options = options or Options()
     arguments = [str(name) for name in ([frames] if isinstance(frames, str | Path) else frames)]
-    summaries = []
-    for path, stack in checked_stacks(arguments, str(output), options, other_outputs).items():
+    return list(each_coadd(arguments, str(output), options or Options(), command, progress, other_outputs))
+
+
+def each_coadd(
+    arguments: Sequence[str],
+    output: str,
+    options: Options,
+    command: str,
+    progress: Progress | None,
+    other_outputs: Sequence[str],
+) -> Iterator[Summary]:
+    """A summary as each coadd is written, so that its warnings can be told even if a later group fails."""
+    for path, stack in checked_stacks(arguments, output, options, other_outputs).items():
         with prepare(stack, options, progress, path.parent) as prepared:
-            summaries.append(_combine(prepared, path, options, command))
-    return summaries
+            summary = _combine(prepared, path, options, command)
+        yield summary
 
 
 def checked_stacks(
@@ -127,7 +137,7 @@ def _combine(prepared: Prepared, output: Path, options: Options, command: str) -
         if not tally.information.any():
             raise CoaddError(f"{output}: no frame has a good pixel on the output grid. Check --grid and --reference.")
         inputs = exposures(prepared.measured, tally)
-        warnings = (*prepared.warnings, *_late_warnings(inputs, tally.noise, options))
+        warnings = (*prepared.warnings, *_late_warnings(prepared.measured, tally, inputs, options))
         median_f_r = writer.finish(inputs, warnings, tally.noise)
     faintest = faintest_flux(median_f_r, writer.p_r)
     return Summary(
@@ -160,15 +170,17 @@ def _refuse_mixed_filters(stack: Stack, options: Options) -> None:
         raise CoaddError(f"The frames have different filters: {filters}.\n{advice}")
 
 
-def _late_warnings(inputs: Sequence[Exposure], noise: float, options: Options) -> list[str]:
-    warnings = alike_joined((row.path, f"left out: {row.reason}") for row in inputs if not row.used and not row.via)
+def _late_warnings(measured: MeasuredStack, tally: Tally, inputs: Sequence[Exposure], options: Options) -> list[str]:
+    warnings = alike_joined((name, f"left out: {reason}") for name, reason in left_out(measured, tally))
+    noise = tally.noise
     used = sum(row.used for row in inputs)
     if options.reject and used < LEAST_EXPOSURES:
         warnings.append(f"Cosmic rays and trails stay in: rejection needs {LEAST_EXPOSURES} exposures, not {used}.")
     if abs(noise - 1) > NOISE_TOLERANCE:
         warnings.append(
             f"The noise of R is {noise:.2f}, not 1, so errors taken from F_R are off by that factor. The frames' "
-            "variances may be wrong (try --remeasure sky), or the field so crowded that no sky is blank."
+            "variances may be wrong (try --remeasure sky), or the field so crowded that no sky is blank and "
+            "correlated noise goes unseen."
             + (" With --regularize 0, frequencies that no PSF passes hold no noise." if not options.regularize else "")
         )
     return warnings

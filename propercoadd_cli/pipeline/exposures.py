@@ -13,6 +13,8 @@ from propercoadd_cli.model.coadd import Exposure
 from propercoadd_cli.pipeline.measure import MeasuredStack, Member
 
 _ALIKE_SHOWN = 3  # more warnings of one kind than this are told as one
+_NO_PIXELS = "has no good pixel on the output grid."
+_NUMBER = re.compile(r"[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 
 
 def exposures(stack: MeasuredStack, tally: Tally | None = None) -> tuple[Exposure, ...]:
@@ -29,12 +31,18 @@ def exposures(stack: MeasuredStack, tally: Tally | None = None) -> tuple[Exposur
             share, rejected = next(results)
             row = replace(row, share=share, rejected=rejected)
             if share == 0:
-                row = replace(row, used=False, reason="has no good pixel on the output grid.")
+                row = replace(row, used=False, reason=_NO_PIXELS)
         if member.frame is not None and member.frame.is_coadd:
             rows += [_through(inner, row, _pixel_size(member)) for inner in member.frame.exposures]
         else:
             rows.append(row)
     return tuple(rows)
+
+
+def left_out(stack: MeasuredStack, tally: Tally) -> list[tuple[str, str]]:
+    """The frames and earlier coadds that added nothing, and why."""
+    idle = [member for member, share in zip(stack.usable, tally.shares, strict=True) if share == 0]
+    return [(m.name, m.fault.reason) for m in stack.members if m.fault] + [(m.name, _NO_PIXELS) for m in idle]
 
 
 def frame_warnings(stack: MeasuredStack) -> list[str]:
@@ -43,16 +51,23 @@ def frame_warnings(stack: MeasuredStack) -> list[str]:
 
 def alike_joined(remarks: Iterable[tuple[str, str]]) -> list[str]:
     """Lines from (frame, text), with texts that differ only in their numbers told once."""
-    kinds: dict[str, list[str]] = {}
+    kinds: dict[str, list[tuple[str, str]]] = {}
     for name, text in remarks:
-        kinds.setdefault(re.sub(r"[-+]?\d[\d.e+-]*", "", text), []).append(f"{name}: {text}")
-    return [line for lines in kinds.values() for line in _shortened(lines)]
+        kinds.setdefault(_NUMBER.sub("0", text), []).append((name, text))
+    return [line for alike in kinds.values() for line in _shortened(alike)]
 
 
-def _shortened(lines: Sequence[str]) -> Sequence[str]:
-    if len(lines) <= _ALIKE_SHOWN:
-        return lines
-    return [f"{lines[0].rstrip('.')}. The like holds for {len(lines) - 1} more frames."]
+def _shortened(alike: Sequence[tuple[str, str]]) -> list[str]:
+    """The first need not be the worst, so the range of each figure that differs is told too."""
+    if len(alike) <= _ALIKE_SHOWN:
+        return [f"{name}: {text}" for name, text in alike]
+    figures = (
+        sorted(set(column), key=float) for column in zip(*(_NUMBER.findall(text) for _, text in alike), strict=True)
+    )
+    ranges = " and ".join(f"from {values[0]} to {values[-1]}" for values in figures if len(values) > 1)
+    name, text = alike[0]
+    more = f"{len(alike) - 1} more frames" + f", with figures {ranges}" * bool(ranges)
+    return [f"{name}: {text.rstrip('.')}. The like holds for {more}."]
 
 
 def _warnings(member: Member) -> tuple[str, ...]:

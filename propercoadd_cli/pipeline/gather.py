@@ -142,10 +142,21 @@ def _read(name: str, given: dict[_Key, Given], options: Options) -> list[Frame |
 
 def _without_sidecars(entries: list[Frame | UnusableFrame]) -> list[Frame | UnusableFrame]:
     """A shell's *.fits also catches the masks, weights and PSFs that the frames have claimed."""
-    claimed = {path.resolve() for entry in entries if isinstance(entry, Frame) for path in entry.files[1:]}
+    frames = [entry for entry in entries if isinstance(entry, Frame)]
+    claimed = {path.resolve() for frame in frames for path in frame.files[1:]}
     if not claimed:
         return entries
-    kept = [entry for entry in entries if _key(entry.name)[0] not in claimed]
+    parts = {(path.resolve(), offset) for frame in frames for path, offset in frame.parts[1:]}
+    shapes = {frame.shape for frame in frames if len(frame.files) > 1}
+
+    def only_lends(entry: Frame | UnusableFrame) -> bool:
+        """It is a frame like the others, and what they take from its file is not its image."""
+        if not (isinstance(entry, Frame) and entry.parts and entry.shape in shapes):
+            return False
+        path, offset = entry.parts[0]
+        return (path.resolve(), offset) not in parts
+
+    kept = [entry for entry in entries if _key(entry.name)[0] not in claimed or only_lends(entry)]
     if len(kept) < len(entries):
         log.info("%d of the files are masks, weights or PSFs of the others", len(entries) - len(kept))
     return kept

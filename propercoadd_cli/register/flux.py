@@ -11,12 +11,14 @@ import numpy as np
 
 from propercoadd_cli.model.frame import Frame
 from propercoadd_cli.register.group import Group
-from propercoadd_cli.register.photometry import Measured, measure_scales
+from propercoadd_cli.register.photometry import StarScale, measure_scales
 from propercoadd_cli.register.view import Evidence
 
 MAGNITUDE = 0.4 * log(10)  # in natural logarithms of flux
 # Magnitudes. Pipelines' zero points differ by a few hundredths for their apertures and colour terms.
 ZEROPOINT_SLACK = 0.05
+# The same where only poor sources compare: noise lifts the faint ones, and seeing changes the extended ones.
+POOR_SLACK = 0.5
 # Magnitudes: a measured scale less sure than this draws a warning.
 POOR_SCALE = 0.05
 # With fewer strong stars than this in every frame, a stack has none to speak of.
@@ -46,26 +48,30 @@ class FluxScales:
 
 
 def solve_scales(
-    frames: Sequence[Frame], group: Group, flux_errors: Sequence[float], *, remeasure: bool, reference: int | None
+    frames: Sequence[Frame],
+    group: Group,
+    flux_errors: Sequence[float],
+    *,
+    remeasure: bool,
+    reference: int | None,
+    foreign: int | None = None,
 ) -> FluxScales:
-    """`flux_errors` are those of a faint star in each frame, in stored units."""
-    placed = sorted(group.fixes)
-    measured = measure_scales(group, {})
+    """`flux_errors` are those of a faint star in each frame, in stored units.
+
+    `foreign` is a reference in another filter. Its stars say nothing of our fluxes, so it lends only its zero point.
+    """
+    placed = sorted(group.fixes.keys() - {foreign}) or sorted(group.fixes)
+    measured = {j: entry for j, entry in measure_scales(group, {}).items() if j != foreign}
     given, relative, is_absolute = _given_scales(frames, placed)
     scales = FluxScales(is_absolute=is_absolute)
     misses = _misses(given, measured)
 
     if remeasure:
-        # The headers still say what the unit is: one frame of each island that agrees with the rest is kept.
-        keepers: dict[int, int] = {}
-        for j in sorted(given, key=lambda j: (j in misses, j != reference)):
-            keepers.setdefault(measured[j].island if j in measured else -1 - j, j)
-        for j in keepers.values():
-            if j not in measured and len(placed) > 1:
-                scales.warnings[j] = "shares no star with another frame, so its zero point could not be remeasured"
-        given, relative = {j: given[j] for j in keepers.values()}, {}
+        given, relative = _agreed_levels(scales, frames, given, measured, misses, reference), {}
+        for j in given.keys() - measured.keys() if len(placed) > 1 else ():
+            scales.warnings[j] = "shares no star with another frame, so its zero point could not be remeasured"
     else:
-        for j, miss in misses.items():
+        for j, miss in (misses | _misses(relative, measured)).items():
             scales.warnings[j] = (
                 f"its stars are {abs(miss):.2f} mag {'brighter' if miss > 0 else 'fainter'} than its zero point and "
                 "the other frames' imply. It is used as given; --remeasure zeropoint takes it from the stars"
@@ -73,7 +79,8 @@ def solve_scales(
     if not given:
         islands = Counter(entry.island for entry in measured.values())
         largest = [j for j, entry in measured.items() if islands[entry.island] == max(islands.values())]
-        first = reference if reference in measured else largest[0] if largest else group.anchor
+        anchor = group.anchor if group.anchor in placed else placed[0]
+        first = reference if reference in measured else largest[0] if largest else anchor
         given = {first: measured[first].log_scale if first in measured else 0.0}
         scales.origins[first] = "sets the flux unit" if first not in measured else _origin(measured[first])
 
@@ -103,10 +110,46 @@ def solve_scales(
                 "found). Is it clouded or blank, or its WCS wrong?"
             )
     scales.log_scale = {j: value for j, value in scales.log_scale.items() if j not in scales.faults}
+    if foreign is not None and is_absolute and (zeropoint := frames[foreign].zeropoint) is not None:
+        scales.log_scale[foreign] = zeropoint * MAGNITUDE
     return scales
 
 
-def _missed_stars(group: Group, scales: FluxScales, measured: dict[int, Measured], j: int, faintest: float) -> int:
+def _by_island(given: dict[int, float], measured: dict[int, StarScale]) -> list[list[int]]:
+    islands: dict[int, list[int]] = {}
+    for j in given:
+        islands.setdefault(measured[j].island if j in measured else -1 - j, []).append(j)
+    return list(islands.values())
+
+
+def _agreed_levels(
+    scales: FluxScales,
+    frames: Sequence[Frame],
+    given: dict[int, float],
+    measured: dict[int, StarScale],
+    misses: dict[int, float],
+    reference: int | None,
+) -> dict[int, float]:
+    """One log scale for each island, on the level that its headers agree on: they still say what the unit is."""
+    levels = {}
+    for members in _by_island(given, measured):
+        agreeing = [j for j in members if j not in misses]
+        sure = [j for j in agreeing if j in measured and measured[j].stars] or agreeing
+        keeper = min(sure or members, key=lambda j: j != reference)
+        levels[keeper] = given[keeper]
+        if len(sure) > 1:
+            level = float(np.median([given[j] - measured[j].log_scale for j in sure]))
+            levels[keeper], scales.origins[keeper] = measured[keeper].log_scale + level, _origin(measured[keeper])
+        if 2 * len(agreeing) <= len(members) and scales.is_absolute:
+            source = frames[keeper].name if len(sure) <= 1 else f"the {len(sure)} of them that agree"
+            scales.stack_warnings.append(
+                f"No majority of {len(members)} frames' zero points agrees with the stars, so the output's rests on "
+                f"{source}. Check it against a catalogue."
+            )
+    return levels
+
+
+def _missed_stars(group: Group, scales: FluxScales, measured: dict[int, StarScale], j: int, faintest: float) -> int:
     """How many stars a frame placed by its header alone ought to show, above the flux `faintest`, if it shows none."""
     fix = group.fixes[j]
     if fix.evidence is Evidence.STARS or group.views[j].strong.sum() >= STARLESS or j in measured:
@@ -131,29 +174,28 @@ def _given_scales(frames: Sequence[Frame], placed: list[int]) -> tuple[dict[int,
     return absolute, relative, True
 
 
-def _misses(given: dict[int, float], measured: dict[int, Measured]) -> dict[int, float]:
+def _misses(given: dict[int, float], measured: dict[int, StarScale]) -> dict[int, float]:
     """The frames whose stars belie their given scale, and by how many magnitudes they are too bright."""
-    islands: dict[int, list[int]] = {}
-    for j in given:
-        if j in measured and measured[j].stars:
-            islands.setdefault(measured[j].island, []).append(j)
     misses = {}
-    for members in islands.values():
-        offsets = np.array([measured[j].log_scale - given[j] for j in members])
-        # Of two frames either may be wrong, so each is held against the other.
-        offsets = (offsets - (offsets[::-1] if len(members) == 2 else np.median(offsets))) / MAGNITUDE
-        for j, offset in zip(members, offsets, strict=True):
-            if abs(offset) > ZEROPOINT_SLACK + 4 * measured[j].error / MAGNITUDE:
-                misses[j] = float(offset)
+    for members in _by_island({j: value for j, value in given.items() if j in measured}, measured):
+        offsets = {j: (measured[j].log_scale - given[j]) / MAGNITUDE for j in members}
+        judges = [j for j in members if measured[j].stars] or members
+        level = float(np.median([offsets[j] for j in judges]))
+        for j in members:
+            # Of two frames either may be wrong, so each is held against the other.
+            offset = (offsets[j] - level) * (2 if len(judges) == 2 and j in judges else 1)
+            slack = ZEROPOINT_SLACK if measured[j].stars else POOR_SLACK
+            if abs(offset) > slack + 4 * measured[j].error / MAGNITUDE:
+                misses[j] = offset
     return misses
 
 
-def _take_from_stars(scales: FluxScales, group: Group, free: dict[int, Measured], pins: dict[int, float]) -> None:
-    islands = Counter(free[j].island for j in pins)
-    wanted = [j for j, entry in free.items() if j not in scales.log_scale and entry.island in islands]
+def _take_from_stars(scales: FluxScales, group: Group, measured: dict[int, StarScale], pins: dict[int, float]) -> None:
+    islands = Counter(measured[j].island for j in pins)
+    wanted = [j for j, entry in measured.items() if j not in scales.log_scale and entry.island in islands]
     if not wanted:
         return
-    solved = measure_scales(group, pins) if max(islands.values()) > 1 else free
+    solved = measure_scales(group, pins) if max(islands.values()) > 1 else measured
     shifts = {solved[j].island: value - solved[j].log_scale for j, value in pins.items()}
     for j in wanted:
         entry = solved[j]
@@ -168,7 +210,7 @@ def _take_from_stars(scales: FluxScales, group: Group, free: dict[int, Measured]
             scales.warnings[j] = f"its flux scale is uncertain by {entry.error:.0%}; give zero points with --table"
 
 
-def _origin(entry: Measured) -> str:
+def _origin(entry: StarScale) -> str:
     return f"measured on {entry.stars} star{'s' * (entry.stars != 1)}" if entry.stars else "measured on poor sources"
 
 

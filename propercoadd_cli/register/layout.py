@@ -16,10 +16,10 @@ from propercoadd_cli.model.layout import Grid, Layout, Placement
 from propercoadd_cli.model.options import Options
 from propercoadd_cli.register import account
 from propercoadd_cli.register.flux import MAGNITUDE, FluxScales, solve_scales
+from propercoadd_cli.register.geometry import Geometry
 from propercoadd_cli.register.grid import Canvas
 from propercoadd_cli.register.group import Group
 from propercoadd_cli.register.mosaic import close_loops
-from propercoadd_cli.register.stack import Stack
 from propercoadd_cli.register.view import Evidence
 from propercoadd_cli.register.vote import elect_anchor
 
@@ -37,13 +37,14 @@ def lay_out(
     grid: Grid | None,
 ) -> Layout:
     """Place the frames. `reference` None takes the deepest; one that is not `stacked` sets no footprint."""
-    stack = Stack(frames, calibrations, options, reference, grid)
+    geometry = Geometry(frames, calibrations, options, reference, grid)
     flux_errors = [_flux_error(frame, own) for frame, own in zip(frames, calibrations, strict=True)]
     remeasure = "zeropoint" in options.remeasure
 
-    ranking = stack.rank(_likely_depths(frames, calibrations, flux_errors))
-    group = stack.gather(ranking, options.align)
-    scales = solve_scales(frames, group, flux_errors, remeasure=remeasure, reference=reference)
+    ranking = geometry.rank(_likely_depths(frames, calibrations, flux_errors))
+    group = geometry.group(ranking, options.align)
+    foreign = _in_another_filter(frames, stacked, reference)
+    scales = solve_scales(frames, group, flux_errors, remeasure=remeasure, reference=reference, foreign=foreign)
     depths = {j: value - log(flux_errors[j]) for j, value in scales.log_scale.items() if stacked[j]}
     deepest = max(depths, key=lambda j: (round(depths[j], 9), -j), default=next(iter(scales.log_scale)))
     chosen = deepest if reference is None else reference
@@ -52,10 +53,12 @@ def lay_out(
     if options.align in ("auto", "stars"):
         anchor, is_disputed = elect_anchor(group, chosen, ranking)
         if anchor != group.anchor and group.fixes[anchor].pose is not group.header(anchor):
-            again = Group(stack.views, anchor, ranking, options.align)
+            again = Group(geometry.views, anchor, ranking, options.align)
             if again.fixes.keys() >= group.fixes.keys():
                 if len(again.fixes) > len(group.fixes):
-                    scales = solve_scales(frames, again, flux_errors, remeasure=remeasure, reference=chosen)
+                    scales = solve_scales(
+                        frames, again, flux_errors, remeasure=remeasure, reference=chosen, foreign=foreign
+                    )
                 group = again
         close_loops(group)
         if is_disputed:
@@ -63,13 +66,13 @@ def lay_out(
 
     unit = chosen if chosen in scales.log_scale else deepest
     if unit != chosen:
+        cause = "is in another filter" if chosen == foreign else "has no flux scale in common with the stack"
         warnings.append(
-            f"The reference, {frames[chosen].name}, has no flux scale in common with the stack, so the output takes "
-            f"the flux unit of {frames[unit].name}."
+            f"The reference, {frames[chosen].name}, {cause}, so the output takes the flux unit of {frames[unit].name}."
         )
     log_unit, zeropoint = scales.unit(unit, options.zeropoint)
     kept = [j for j in sorted(scales.log_scale) if stacked[j]]
-    canvas = stack.canvas(group, chosen, kept)
+    canvas = geometry.canvas(group, chosen, kept)
 
     placements: list[Placement | UnusableFrame] = []
     for j, frame in enumerate(frames):
@@ -92,14 +95,21 @@ def forecast_grid(
     frames: Sequence[Frame], options: Options, *, reference: int | None, stacked: Sequence[bool], grid: Grid | None
 ) -> tuple[Grid, str]:
     """The grid and the reference's name as far as headers tell. A frame with no WCS is taken to add no area."""
-    stack = Stack(frames, None, options, reference, grid)
-    if reference is not None and stack.views[reference].header is None:
-        stack.views = [replace(view, header=None) for view in stack.views]
-    ranking = stack.rank([_stated_depth(frame) for frame in frames])
-    group = stack.gather(ranking, options.align if options.align in ("wcs", "none") else "auto")
+    geometry = Geometry(frames, None, options, reference, grid)
+    if reference is not None and geometry.views[reference].header is None:
+        geometry.views = [replace(view, header=None) for view in geometry.views]
+    ranking = geometry.rank([_stated_depth(frame) for frame in frames])
+    group = geometry.group(ranking, options.align if options.align in ("wcs", "none") else "auto")
     kept = [j for j in ranking if j in group.fixes and stacked[j]]
     chosen = group.anchor if reference is None else reference
-    return stack.canvas(group, chosen, kept).grid, frames[chosen].name
+    return geometry.canvas(group, chosen, kept).grid, frames[chosen].name
+
+
+def _in_another_filter(frames: Sequence[Frame], stacked: Sequence[bool], reference: int | None) -> int | None:
+    """The reference, if it is known to share its filter with no frame of the stack."""
+    filters = {frame.filter for frame, is_in in zip(frames, stacked, strict=True) if is_in and frame.filter}
+    own = None if reference is None else frames[reference].filter
+    return reference if own and filters and own not in filters else None
 
 
 def _placement(

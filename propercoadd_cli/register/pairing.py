@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 
 from propercoadd_cli.register.catalogue import Catalogue
 from propercoadd_cli.register.pose import Pose, affine_matrix
-from propercoadd_cli.register.view import View
+from propercoadd_cli.register.view import LEAST_STARS, View
 
 # The brightest so many catalogue stars on a frame fix it as well as all would.
 MAX_PAIRS = 300
@@ -18,10 +18,18 @@ MAX_PAIRS = 300
 MAX_CHANCE = 1e-4
 # Pixels: how far a header may be off for a plain search in shift to find the stars.
 SEARCH_RADIUS = 40.0
+# The catalogue's stars, and the pairs with a frame's, in that search: its cost grows as their square.
+SEARCH_STARS, SEARCH_PAIRS = 80, 400
 # Pixels. A source this close to its place in another frame's pixels has not moved: it may be the detector's.
 STILL = 0.5
 # Pixels. A hot pixel's centroid is the pixel's centre; one star in eight lies this close to it.
 CENTRED = 0.2
+# Of a match's sources: where more are centred, they are hot pixels.
+MOSTLY_CENTRED = 0.6
+# Where the catalogue was cut short, only a frame's stars above this quantile of its paired ones were sure of a partner.
+OFFERED = 0.8
+# A match with no shift is refuted if it leaves so many strong stars over for each that it pairs.
+UNSHARED_PER_PAIR = 3
 
 # Spurious sources may be the faintest or the brightest, so a match is judged at several depths and radii.
 _CATALOGUE_DEPTHS = np.array([8, 32, MAX_PAIRS])
@@ -104,12 +112,12 @@ def chance(view: View, pairs: Pairs, free: int) -> float:
 
 def search_shift(view: View, pose: Pose, catalogue: Catalogue) -> Guess | None:
     """The pose moved by the offset that most pairs of bright stars share. Sources that have not moved have no say."""
-    ids, places = catalogue.within(pose, SEARCH_RADIUS, most=80)
-    pixels = view.pixels[:600]
+    ids, places = catalogue.within(pose, SEARCH_RADIUS, most=SEARCH_STARS)
+    pixels = view.pixels
     offsets = places[:, None] - pose.flatten(pixels)
     ranks, rows = np.nonzero(abs(offsets) < SEARCH_RADIUS)
     moving = abs(catalogue.stars["pixel"][ids[ranks]] - pixels[rows]) > STILL
-    offsets = offsets[ranks, rows][moving][np.argsort(rows[moving], kind="stable")[:400]]
+    offsets = offsets[ranks, rows][moving][np.argsort(rows[moving], kind="stable")[:SEARCH_PAIRS]]
     if len(offsets) < 2:
         return None
     agree = abs(offsets[:, None] - offsets) < view.reach
@@ -134,13 +142,13 @@ def judge_stillness(view: View, pairs: Pairs, catalogue: Catalogue) -> Stillness
     ours = view.strong
     ours[pairs.rows] = ours[pairs.hot_rows] = False
     if len(pairs.candidates) == MAX_PAIRS:  # fainter stars were never offered a partner
-        ours[int(np.quantile(pairs.rows, 0.8)) :] = False
+        ours[int(np.quantile(pairs.rows, OFFERED)) :] = False
     # A shallower frame misses the faintest stars; it cannot miss ones brighter than those it shares.
     missed = max(
         np.sum(theirs & (known["flux"] > 2 * known["flux"][pairs.ranks].min())),
         np.sum(ours & (view.stars.flux[: len(ours)] > 2 * view.stars.flux[pairs.rows].min())),
     )
-    centred = bool(np.mean((abs(pixels - np.round(pixels)) < CENTRED) & ~view.resolved[pairs.rows]) > 0.6)
+    centred = bool(np.mean((abs(pixels - np.round(pixels)) < CENTRED) & ~view.resolved[pairs.rows]) > MOSTLY_CENTRED)
     unshared = min(ours.sum(), theirs.sum())
-    refuted = bool((centred and missed >= 3) or unshared > 3 * len(pairs.rows))
-    return Stillness(refuted or centred or bool(unshared >= 4), refuted, centred)
+    refuted = bool((centred and missed >= LEAST_STARS) or unshared > UNSHARED_PER_PAIR * len(pairs.rows))
+    return Stillness(refuted or centred or bool(unshared > LEAST_STARS), refuted, centred)

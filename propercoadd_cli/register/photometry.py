@@ -23,14 +23,14 @@ ROUNDS = 5
 MAX_STARS = 100
 
 
-class Measured(NamedTuple):
+class StarScale(NamedTuple):
     log_scale: float  # natural logarithm, up to a constant for each island that nothing pins
     error: float
     stars: int  # good ones; 0 where only poor ones were to be had
     island: int  # frames of one island are linked by chains of shared stars
 
 
-def measure_scales(group: Group, pinned: Mapping[int, float]) -> dict[int, Measured]:
+def measure_scales(group: Group, pinned: Mapping[int, float]) -> dict[int, StarScale]:
     """For each frame that shares a star with another. The frames in `pinned` keep that log scale."""
     numbers = sorted(group.fixes)
     founders, catalogue_flux = set(group.catalogue.founders), group.catalogue.stars["flux"]
@@ -77,7 +77,7 @@ def measure_scales(group: Group, pinned: Mapping[int, float]) -> dict[int, Measu
     errors = np.bincount(frame, weight * others / (weight + others)) ** -0.5
     counts = np.bincount(frame, good & (np.bincount(star, good)[star] > 1))
     return {
-        int(j): Measured(float(log_scale[k]), float(errors[k]), int(counts[k]), int(islands[k]))
+        int(j): StarScale(float(log_scale[k]), float(errors[k]), int(counts[k]), int(islands[k]))
         for k, j in enumerate(members)
     }
 

@@ -10,8 +10,6 @@ import numpy as np
 from propercoadd_cli.model.calibration import Stars
 from propercoadd_cli.register.pose import Pose
 
-# More stars than this make no fit better.
-MAX_STARS = 2000
 # Signal-to-noise ratio of a star that another frame of like depth cannot have missed.
 STRONG = 10.0
 # Pixels: added to the position error of a source that is saturated, cut or ill fitted.
@@ -35,16 +33,16 @@ class View:
 
     @property
     def pixels(self) -> np.ndarray:
-        return self.stars.x[:MAX_STARS] + 1j * self.stars.y[:MAX_STARS]
+        return self.stars.x + 1j * self.stars.y
 
     @property
     def variance(self) -> np.ndarray:
         """Of each star's position along one axis."""
-        return self.stars.position_error[:MAX_STARS] ** 2 + UNCLEAN_ERROR**2 * ~self.stars.clean[:MAX_STARS]
+        return self.stars.position_error**2 + UNCLEAN_ERROR**2 * ~self.stars.clean
 
     @property
     def strong(self) -> np.ndarray:
-        return (self.stars.clean & (self.stars.flux > STRONG * self.stars.flux_error))[:MAX_STARS]
+        return self.stars.clean & (self.stars.flux > STRONG * self.stars.flux_error)
 
     @property
     def resolved(self) -> np.ndarray:

@@ -136,3 +136,11 @@ def test_odd_frames_give_a_sound_record_or_our_own_error(seed):
     assert 0 < found.psf.enclosed <= 1
     assert np.isfinite([found.stars.x, found.stars.y, found.stars.flux_error, found.stars.position_error]).all()
     assert (found.stars.flux > 0).all()
+
+
+def test_a_crowded_frame_that_was_resampled_keeps_its_true_variance_plane():
+    stars = scene(star_density=15_000, source_noise=False, sky=(0, 0), read_noise=0).image
+    image = ndimage.shift(stars + 10 * noise(), (0.3, 0.3), order=1, mode="wrap")
+    found = calibrated(image, sigma=np.full(image.shape, 5.8))
+    assert found.noise.median == pytest.approx(5.8) and any("crowded" in warning for warning in found.warnings)
+    assert "taken as white" in calibrated(image).origins["variance"]

@@ -59,3 +59,9 @@ def test_the_rims_of_masked_tops_are_no_ceiling(seed):
     image = scene(3.5, flux=BRIGHT, saturation=20_000, seed=seed).image
     found = calibrated(image, flags=(image >= 20_000).astype(np.uint8), saturation=20_000)
     assert (found.saturation, found.warnings) == (20_000, ())
+
+
+def test_a_pixel_far_above_the_ceiling_does_not_hide_it():
+    image = scene(flux=BRIGHT, saturation=20_000).image.copy()
+    image[200, 201] = 200_000
+    assert calibrated(image).saturation == 20_000

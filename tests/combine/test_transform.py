@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from propercoadd_cli.combine.fourier import noise_spectrum, stamp_transform
 from propercoadd_cli.combine.transform import forward, inverse
 
 
@@ -19,3 +20,14 @@ def test_both_ways(shape):
 def test_other_sides_are_refused(shape):
     with pytest.raises(ValueError, match="cannot transform"):
         forward(np.zeros(shape))
+
+
+@pytest.mark.parametrize("shape", [(32, 32), (45, 75), (90, 64), (320, 400)])
+@pytest.mark.parametrize("half", [0, 1, 15])
+def test_a_stamps_transform_is_that_of_the_padded_stamp(shape, half):
+    stamp = np.random.default_rng(half).normal(size=(2 * half + 1,) * 2).astype(np.float32)
+    image = np.zeros(shape)
+    image[np.ix_(*[np.arange(-half, half + 1)] * 2)] = 3 * stamp
+    truth = np.fft.rfft2(image)
+    np.testing.assert_allclose(stamp_transform(stamp, shape, 3), truth, atol=2e-4)
+    np.testing.assert_allclose(noise_spectrum(stamp, shape, 3, 0.5), np.maximum(truth.real, 0.5), atol=2e-4)

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from propercoadd_cli import CoaddError, Options, coadd_files, read_coadd
+from propercoadd_cli import CoaddError, Options, Reading, coadd_files, read_coadd
+from propercoadd_cli.pipeline.coadd import each_coadd
+from propercoadd_cli.pipeline.exposures import alike_joined
 from propercoadd_cli.pipeline.simulate import write_stack
 from propercoadd_cli.simulate.stack import StackSpec
 from tests.pipeline.stacks import coadd_of
@@ -63,3 +65,33 @@ def test_a_wrong_variance_shows_in_the_noise_and_draws_a_warning(frames, tmp_pat
 def test_options_from_a_program_are_checked(bad):
     with pytest.raises(CoaddError, match=f"Option {next(iter(bad))} cannot be"):
         Options(**bad)
+
+
+def test_an_earlier_coadd_that_is_left_out_draws_a_warning(frames, tmp_path):
+    others = write_stack(tmp_path / "others", StackSpec(frames=3, shape=(110, 130), seed=5))
+    for frame in others:
+        fits.setval(frame, "CRVAL2", value=-60.0)
+    coadd_files(others, tmp_path / "elsewhere.fits")
+    coadd = coadd_of([*frames, tmp_path / "elsewhere.fits"], tmp_path / "out.fits", skip_bad=True)
+    assert any("elsewhere.fits: left out" in warning for warning in coadd.warnings)
+
+
+def test_a_frame_that_lends_its_psf_stays_in_the_stack(frames, tmp_path):
+    table = tmp_path / "frames.csv"
+    table.write_text(f"frame,psf\n{frames[1]},{frames[0]}[PSF]\n")
+    coadd = coadd_of(frames, tmp_path / "out.fits", reading=Reading(table=table))
+    assert [row.used for row in coadd.inputs] == [True] * 4
+
+
+def test_a_group_is_reported_before_a_later_one_fails(frames, tmp_path):
+    fits.setval(frames[3], "FILTER", value="g")
+    names = [*map(str, frames), str(frames[3])]
+    written = each_coadd(names, str(tmp_path / "{FILTER}.fits"), Options(group_by=("FILTER",)), "", None, ())
+    assert next(written).output.name == "r.fits"
+    with pytest.raises(CoaddError, match="count twice"):
+        next(written)
+
+
+def test_joined_warnings_tell_the_worst_figure():
+    (line,) = alike_joined((f"f{j}", f"is {miss} mag off at 5 sigma.") for j, miss in enumerate((0.07, 0.06, 12.5, 2)))
+    assert line == "f0: is 0.07 mag off at 5 sigma. The like holds for 3 more frames, with figures from 0.06 to 12.5."

@@ -105,3 +105,51 @@ def test_without_stars_exposure_times_are_assumed_aloud_but_only_in_a_stack_that
     assert any("in proportion to the exposure time" in warning for warning in layout.warnings)
     fault = place([*shots[:4], bare[4]]).placements[4]
     assert isinstance(fault, UnusableFrame) and "no zero point" in fault.reason and "--table" in fault.reason
+
+
+def test_a_zero_point_from_before_the_clouds_is_caught_although_no_good_star_is_left():
+    sky = Sky(0)
+    sky.flux = np.minimum(sky.flux, sky.rng.uniform(1800, 3000, len(sky.flux)))
+    shots = [sky.shoot(tan(3.3), transparency=0.06).stating(zeropoint=25.0), *(sky.shoot(tan(7 * j)) for j in range(4))]
+    assert [bool(placement.warnings) for placement in place(shots).placements] == [True] + [False] * 4
+    assert "mag fainter" in place(shots).placements[0].warnings[0]
+    layout = place(shots, remeasure=("zeropoint",), zeropoint=25.0)
+    assert scales(layout)[1:] == pytest.approx([1] * 4, abs=0.005) and scales(layout)[0] == pytest.approx(0.06, rel=0.1)
+    honest = [shots[0].stating(zeropoint=25 + 2.5 * np.log10(0.06)), *shots[1:]]
+    assert not any(placement.warnings for placement in place(honest).placements)
+
+
+def test_remeasured_zero_points_take_the_level_of_the_majority_or_say_that_there_is_none():
+    sky = Sky(3)
+    shots = [sky.shoot(tan(7 * j)).stating(zeropoint=stated) for j, stated in enumerate((25.048, 25, 25, 25, 25))]
+    layout = place(shots, remeasure=("zeropoint",), zeropoint=25.0)
+    assert scales(layout) == pytest.approx([1] * 5, abs=0.003) and layout.warnings == ()
+    two = place([shots[1], shots[2].stating(zeropoint=25.7)], remeasure=("zeropoint",))
+    assert two.zeropoint == 25 and "rests on frame1.fits" in two.warnings[0]
+
+
+def test_a_wrong_relative_scale_is_named_beside_a_zero_point():
+    shots = [shot.stating(flux_scale=shot.transparency * (1 + (j == 2))) for j, shot in enumerate(stack(())[:4])]
+    layout = place([*shots, stack()[4]])
+    assert [bool(placement.warnings) for placement in layout.placements] == [j == 2 for j in range(5)]
+
+
+@pytest.mark.parametrize("remeasure", [(), ("zeropoint",)])
+def test_a_reference_in_another_filter_calibrates_nothing(remeasure):
+    sky = Sky(2)
+    red = sky.shoot(tan()).stating(filter="r", zeropoint=27.0)
+    green = [sky.shoot(tan(7 * j), zeropoint=False).stating(filter="g") for j in range(3)]
+    options = {"reference": 3, "stacked": [True] * 3 + [False], "remeasure": remeasure}
+    layout = place([*green, red], **options)
+    assert layout.zeropoint is None and "another filter" in layout.warnings[0]
+    assert scales(layout)[:3] == pytest.approx([1] * 3, abs=0.003)
+    layout = place([green[0].stating(zeropoint=24.5), *green[1:], red], **options)
+    assert layout.zeropoint == 27 and scales(layout)[:3] == pytest.approx([0.1] * 3, rel=0.003)
+
+
+def test_blank_frames_with_zero_points_do_not_displace_the_stack():
+    sky = Sky(0)
+    shots = [sky.shoot(tan(7 * j), transparency=1 + (j >= 4)).stating(wcs=None) for j in range(12)]
+    shots[4:] = [replace(shot, calibration=replace(shot.calibration, stars=NO_STARS)) for shot in shots[4:]]
+    placements = place(shots, reference=None).placements
+    assert [isinstance(placement, UnusableFrame) for placement in placements] == [False] * 4 + [True] * 8

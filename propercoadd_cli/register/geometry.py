@@ -16,11 +16,11 @@ from propercoadd_cli.register.celestial import System, pose_of
 from propercoadd_cli.register.grid import Canvas, check_size, given_plane, reference_canvas
 from propercoadd_cli.register.group import Group, largest_group
 from propercoadd_cli.register.pose import Pose, overlap
-from propercoadd_cli.register.view import View
+from propercoadd_cli.register.view import LEAST_STARS, View
 from propercoadd_cli.register.warp import Outline
 
 
-class Stack:
+class Geometry:
     """Without `calibrations` it goes by the headers alone."""
 
     def __init__(
@@ -55,14 +55,14 @@ class Stack:
     def rank(self, merit: Sequence[float]) -> list[int]:
         """The frames in the order in which they are tried as the anchor, and then placed."""
 
-        def precedence(j: int) -> tuple[bool, bool, bool, float]:
-            header = self.views[j].header
+        def precedence(j: int) -> tuple[bool, bool, bool, bool, float]:
+            header, is_blank = self.views[j].header, len(self.views[j].stars) < LEAST_STARS
             is_off_grid = header is not None and self.plane is not None and not overlap(header, self.plane)
-            return header is None, j != self.reference, is_off_grid, -merit[j]
+            return header is None, j != self.reference, is_off_grid, is_blank, -merit[j]
 
         return sorted(range(len(self.frames)), key=precedence)
 
-    def gather(self, ranking: Sequence[int], align: str) -> Group:
+    def group(self, ranking: Sequence[int], align: str) -> Group:
         """The frames that go together: the most that do, or those that go with a named reference."""
         if align == "wcs" and self.plane is not None:
             group = Group(self.views, ranking[0], ranking, align, field=self.plane)

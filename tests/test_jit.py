@@ -1,0 +1,56 @@
+"""Compiled code is kept wherever it can be, and is never stale."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from propercoadd_cli import jit
+
+LOOP = """
+from propercoadd_cli.jit import compiled
+from propercoadd_cli.model.limits import LIMIT
+
+@compiled
+def limit():
+    return LIMIT
+"""
+
+
+@pytest.fixture
+def package(tmp_path):
+    folder = tmp_path / "propercoadd_cli"
+    (folder / "model").mkdir(parents=True)
+    (tmp_path / "temporary").mkdir()
+    shutil.copy(jit.__file__, folder)
+    (folder / "__init__.py").touch()
+    (folder / "loop.py").write_text(LOOP)
+    (folder / "model/limits.py").write_text("LIMIT = 1")
+    return folder
+
+
+def run(package):
+    """The function's result in a new process, and whether it came from the cache."""
+    root = package.parent
+    places = {"HOME": root / "home", "XDG_CACHE_HOME": root / "home/.cache", "TMPDIR": root / "temporary"}
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"} | places
+    code = "from propercoadd_cli.loop import limit; print(limit(), len(limit.stats.cache_hits))"
+    printed = subprocess.check_output([sys.executable, "-B", "-c", code], cwd=root, env=environment, text=True)
+    return tuple(map(int, printed.split()))
+
+
+def test_a_changed_constant_in_another_file_is_compiled_anew(package):
+    assert [run(package), run(package)] == [(1, 0), (1, 1)]
+    (package / "model/limits.py").write_text("LIMIT = 2")
+    assert run(package) == (2, 0)
+
+
+@pytest.mark.parametrize("place", ["home", "temporary"])
+def test_code_is_kept_where_the_installation_cannot_be_written(package, place):
+    (package / "__pycache__").touch()  # a file in a folder's place stops even root
+    if place == "temporary":
+        (package.parent / "home").touch()
+    assert [run(package), run(package)] == [(1, 0), (1, 1)]
+    assert list((package.parent / place).rglob("*.nbc"))
