@@ -1,6 +1,6 @@
 """Time and memory of `propercoadd coadd` on simulated frames, beside SWarp where that is installed.
 
-python -m benchmarks.run [speed] [start] [growth] [--repeats 3]
+python -m benchmarks.run [speed] [threads] [start] [growth] [--repeats 3]
 
 The frames go into TMPDIR, 6 GB at the most, and are removed.
 """
@@ -36,6 +36,15 @@ SURVEY = replace(
 )
 UNMEASURED = replace(SURVEY, gives=("wcs", "mask", "gain"))
 SPEED = {"Registered": REGISTERED, "Survey": SURVEY, "Unmeasured": UNMEASURED}
+TINY = {
+    "frames": 3,
+    "shape": (128, 128),
+    "star_density": 1500,
+    "dither": 0,
+    "cosmic_rays": 1,
+    "hot_pixels": 1,
+    "trails": 0,
+}
 GROWTH = {
     "30 frames of 2048²": replace(SURVEY, frames=30),
     "300 frames of 2048²": replace(SURVEY, frames=300),
@@ -82,21 +91,26 @@ def swarp(program: str, frames: list[Path], spec: StackSpec) -> list[object]:
 
 def speed(repeats: int) -> None:
     peer = shutil.which("SWarp") or shutil.which("swarp")
-    print(
-        "| Frames | Seconds | MiB | One thread, seconds | SWarp, seconds | Times as fast |",
-        "| --- " * 6 + "|",
-        sep="\n",
-    )
+    print("| Frames | Seconds | MiB | SWarp, seconds | Times as fast |", "| --- " * 5 + "|", sep="\n")
     for name, spec in SPEED.items():
         with simulated(spec) as frames:
             cost(coadd(frames))  # compiles, if need be
-            ours = middle([cost(coadd(frames)) for _ in range(repeats)])
-            alone = middle([cost(coadd(frames, "--threads", 1)) for _ in range(repeats)])
-            theirs = cost(swarp(peer, frames, spec), open_files=1024).seconds if peer else np.nan
-        figures = (
-            f"{ours.seconds:.1f} | {ours.mib:.0f} | {alone.seconds:.1f} | {theirs:.1f} | {theirs / ours.seconds:.1f}"
-        )
+            peers = swarp(peer, frames, spec) if peer else None
+            turns = [(cost(coadd(frames)), cost(peers, 1024).seconds if peers else np.nan) for _ in range(repeats)]
+        ours, theirs = middle([own for own, _ in turns]), np.median([seconds for _, seconds in turns])
+        figures = f"{ours.seconds:.1f} | {ours.mib:.0f} | {theirs:.1f} | {theirs / ours.seconds:.1f}"
         print(f"| {name} | {figures} |", flush=True)
+
+
+def threads(repeats: int) -> None:
+    """The quickest of some runs each, in turns: a machine shared with others only ever adds time."""
+    print("| Frames | Start-up, seconds | One thread | Two threads | Times as fast, start-up aside |")
+    print("| --- " * 5 + "|")
+    for name, spec in SPEED.items():
+        with simulated(spec) as frames, simulated(replace(spec, **TINY)) as tiny:
+            commands = coadd(tiny, "--threads", 1), coadd(frames, "--threads", 1), coadd(frames, "--threads", 2)
+            start_up, one, two = np.min([[cost(c).seconds for c in commands] for _ in range(2 * repeats)], axis=0)
+        print(f"| {name} | {start_up:.2f} | {one:.2f} | {two:.2f} | {(one - start_up) / (two - start_up):.2f} |")
 
 
 def start(repeats: int) -> None:
@@ -121,7 +135,7 @@ def growth(_repeats: int) -> None:
 
 
 def main() -> None:
-    parts = {"speed": speed, "start": start, "growth": growth}
+    parts = {"speed": speed, "threads": threads, "start": start, "growth": growth}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--repeats", type=int, default=3)

@@ -29,11 +29,16 @@ def compiled_brief(function: Function) -> Function:
     return _compile(function, nogil=False)
 
 
+def was_compiled(function: Any) -> bool:
+    """Whether a call had to compile the function, rather than load it."""
+    return hasattr(function, "stats") and bool(function.stats.cache_misses)  # there are none with NUMBA_DISABLE_JIT
+
+
 def _compile(function: Function, nogil: bool) -> Function:
     # numba sees changes only in a function's own file, but compiles in the functions and constants of others. It
     # names what it keeps after the function, so a name that depends on those files keeps stale code from running.
     function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename)):08x}"
-    options: dict[str, Any] = {"nogil": nogil, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": nogil, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the installation nor the home folder can be written

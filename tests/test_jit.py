@@ -36,7 +36,7 @@ def run(package):
     root = package.parent
     places = {"HOME": root / "home", "XDG_CACHE_HOME": root / "home/.cache", "TMPDIR": root / "temporary"}
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"} | places
-    code = "from propercoadd_cli.loop import limit; print(limit(), len(limit.stats.cache_hits))"
+    code = "from propercoadd_cli import jit, loop; print(loop.limit(), int(not jit.was_compiled(loop.limit)))"
     printed = subprocess.check_output([sys.executable, "-B", "-c", code], cwd=root, env=environment, text=True)
     return tuple(map(int, printed.split()))
 

@@ -10,7 +10,7 @@ from propercoadd_cli.combine.layer import Patch, no_pixels
 from propercoadd_cli.combine.nearby import largest_nearby
 from propercoadd_cli.combine.outliers import LEADING, Residual
 from propercoadd_cli.combine.screen import LEAST_EXPOSURES, OUTLIER_SIGMA, screen
-from propercoadd_cli.jit import compiled, compiled_brief
+from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
 
 _TESTS = 3  # at most; a further one is made only if a new outlier in a leading frame has spoilt the others' tests
@@ -105,11 +105,11 @@ def _keep_the_worst(found: Rejected, residuals: dict[int, Residual], disputed: n
         outliers[rows, columns] &= worst == place
 
 
-@compiled_brief
+@compiled
 def _mark_new(new: np.ndarray, old: np.ndarray, marks: np.ndarray) -> None:
-    now, before, marked = new.ravel().view(np.uint8), old.ravel().view(np.uint8), marks.ravel().view(np.uint8)
-    for k in range(len(marked)):
-        marked[k] |= now[k] & ~before[k]
+    for y in range(marks.shape[0]):
+        for x in range(marks.shape[1]):
+            marks[y, x] |= new[y, x] & (not old[y, x])
 
 
 @compiled

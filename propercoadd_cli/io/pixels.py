@@ -127,7 +127,7 @@ def read_image(plane: Plane) -> tuple[np.ndarray, np.ndarray | None, str, bool]:
     checksum = xxhash.xxh3_64()
     for rows, stored in plane.strips():
         strip = plane.encoding.decode(stored, image[rows])
-        zeros, is_finite = _unsign_zeros(strip)
+        zeros, is_finite = _unsign_zeros(strip.ravel().view(np.uint32))
         has_zeros |= zeros
         if not is_finite:
             flags = np.zeros(plane.shape, np.uint8) if flags is None else flags
@@ -138,9 +138,8 @@ def read_image(plane: Plane) -> tuple[np.ndarray, np.ndarray | None, str, bool]:
 
 
 @compiled
-def _unsign_zeros(strip: np.ndarray) -> tuple[bool, bool]:
+def _unsign_zeros(bits: np.ndarray) -> tuple[bool, bool]:
     """Not every way of saving keeps the sign of a zero. Returns whether any value is 0, and whether all are finite."""
-    bits = strip.ravel().view(np.uint32)
     least, most = _INFINITY_BITS, np.uint32(0)
     for k in range(len(bits)):
         size = np.uint32(bits[k] & _SIZE_BITS)

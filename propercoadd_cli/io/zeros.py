@@ -25,7 +25,7 @@ def empty_areas(zero: np.ndarray) -> np.ndarray | None:
     chance = (lone_zeros + zeros / (zero.size + 1)) / (beside_zero.size - np.count_nonzero(beside_zero) + 1)
     shortest = min(max(2, math.ceil(math.log(_CHANCE_RUNS / zero.size) / math.log(chance))), max(zero.shape))
     areas = np.zeros(zero.shape, np.bool_)
-    _mark_runs(zero, shortest, np.zeros(zero.shape[1], np.int64), areas)
+    _mark_runs(zero.view(np.uint8), shortest, np.zeros(zero.shape[1], np.int64), areas)
     return areas if areas.any() else None
 
 
@@ -39,7 +39,7 @@ def fades_out(image: np.ndarray, areas: np.ndarray, noise: float) -> bool:
 def _mark_runs(zero: np.ndarray, shortest: int, down: np.ndarray, areas: np.ndarray) -> None:
     places = np.empty(zero.shape[1], np.intp)
     for y in range(zero.shape[0]):
-        line, along = zero[y].view(np.uint8), 0
+        line, along = zero[y], 0
         for k in range(find_above(line, np.uint8(0), places)):
             x = places[k]
             along = along + 1 if x and line[x - 1] else 1

@@ -23,7 +23,7 @@ from propercoadd_cli.model.summary import Summary
 from propercoadd_cli.pipeline.exposures import alike_joined, exposures, frame_warnings, left_out
 from propercoadd_cli.pipeline.gather import Stack, fill_in, gather, mixed_filters, split
 from propercoadd_cli.pipeline.measure import MeasuredStack, measure
-from propercoadd_cli.pipeline.resources import threads_for
+from propercoadd_cli.pipeline.resources import Task, threads_to_start
 from propercoadd_cli.pipeline.workers import Workers, hire
 from propercoadd_cli.version import __version__
 
@@ -102,7 +102,8 @@ def prepare(stack: Stack, options: Options, progress: Progress | None, beside: P
         layout, layers = measured.layout, tuple(member.layer() for member in measured.usable)
         plan = plan_cells(layout.grid.shape, layers)
         rows, columns = plan.padded_shape
-        threads = threads_for(options, len(layers), plan.bytes_per_cell(len(layers)), f"cells of {columns} x {rows}")
+        task = Task(f"cells of {columns} x {rows}", plan.bytes_per_cell(len(layers)))
+        threads = threads_to_start(options, len(layers), task)
         log.debug(
             "Reference %s; %d cells of %d x %d, %d threads", layout.reference, len(plan.boxes), columns, rows, threads
         )

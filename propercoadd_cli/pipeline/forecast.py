@@ -9,8 +9,8 @@ from propercoadd_cli.model.options import Options
 from propercoadd_cli.model.summary import Forecast
 from propercoadd_cli.pipeline.coadd import checked_stacks
 from propercoadd_cli.pipeline.gather import Stack
-from propercoadd_cli.pipeline.measure import frame_threads
-from propercoadd_cli.pipeline.resources import peak_bytes, threads_for
+from propercoadd_cli.pipeline.measure import frame_task
+from propercoadd_cli.pipeline.resources import Task, peak_bytes, threads_for
 from propercoadd_cli.register.layout import forecast_grid
 
 _BYTES_A_PSF_PIXEL = 4
@@ -29,8 +29,8 @@ def _forecast(stack: Stack, output: Path, options: Options) -> Forecast:
     stacked = [index < count for index in range(len(frames))]
     grid, reference_name = forecast_grid(frames, options, reference=reference, stacked=stacked, grid=stack.grid)
     plan = tile(grid.shape)
-    cell_bytes = plan.bytes_per_cell(count)
-    passes = frame_threads(stack, options), (threads_for(options, count, cell_bytes, "a cell"), cell_bytes)
+    tasks = frame_task(stack), Task("a cell", plan.bytes_per_cell(count))
+    passes = [(threads_for(options, len(frames), task), task.size) for task in tasks]
     psf_bytes = len(plan.boxes) * (2 * plan.psf_half + 1) ** 2 * _BYTES_A_PSF_PIXEL
     return Forecast(
         output=output,

@@ -14,7 +14,7 @@ from propercoadd_cli.model.frame import Frame, Windows
 from propercoadd_cli.model.layout import Layout, Placement
 from propercoadd_cli.model.options import Options
 from propercoadd_cli.pipeline.gather import Stack
-from propercoadd_cli.pipeline.resources import threads_for
+from propercoadd_cli.pipeline.resources import Task, threads_to_start
 from propercoadd_cli.pipeline.workers import Workers
 from propercoadd_cli.register.layout import lay_out
 
@@ -72,13 +72,12 @@ class MeasuredStack:
         return [member.fault for member in self.members if member.fault is not None]
 
 
-def frame_threads(stack: Stack, options: Options) -> tuple[int, int]:
-    """The threads that may calibrate at once, and the bytes that each takes."""
+def frame_task(stack: Stack) -> Task:
+    """Calibrating the largest frame."""
     frames = stack.with_reference
     largest = max(frames, key=_frame_bytes)
-    task = f"{largest.name} ({largest.shape[1]} x {largest.shape[0]} pixels)"
-    threads = threads_for(options, len(frames), _frame_bytes(largest), task, usual_cell_bytes(len(frames)))
-    return threads, _frame_bytes(largest)
+    name = f"{largest.name} ({largest.shape[1]} x {largest.shape[0]} pixels)"
+    return Task(name, _frame_bytes(largest), usual_cell_bytes(len(frames)))
 
 
 def _frame_bytes(frame: Frame) -> int:
@@ -90,7 +89,7 @@ def measure(stack: Stack, options: Options, workers: Workers) -> MeasuredStack:
     if not stack.frames:
         return MeasuredStack(tuple(Member(fault.name, fault=fault) for fault in stack.faults), None)
     frames, stacked = stack.with_reference, len(stack.frames)
-    threads, _ = frame_threads(stack, options)
+    threads = threads_to_start(options, len(frames), frame_task(stack))
     with workers.run("Measuring frames", _measure_frame, (options, workers.scratch), frames, threads) as results:
         members = list(map(_member, frames, results))
     members[:stacked] = _without_repeats(members[:stacked])

@@ -1,14 +1,21 @@
 """How many threads the machine, the batch system and --memory allow."""
 
+import logging
 import math
 import os
+from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from propercoadd_cli.errors import CoaddError
+from propercoadd_cli.jit import compiled_brief, was_compiled
 from propercoadd_cli.model.options import Options
+
+log = logging.getLogger(__name__)
 
 MIB = 2**20
 BASE_BYTES = 280 * MIB  # Python with its libraries and compiled code, and the output's buffers
+COMPILING_BYTES = 190 * MIB  # what the compiler holds on to in a first run
 BYTES_PER_FRAME = 50_000  # a frame's records
 
 
@@ -49,15 +56,58 @@ def peak_bytes(frames: int, task_bytes: int, threads: int) -> int:
     return BASE_BYTES + frames * BYTES_PER_FRAME + threads * task_bytes
 
 
-def threads_for(options: Options, frames: int, task_bytes: int, task: str, later_bytes: int = 0) -> int:
-    """As many threads as fit into the memory allowed. `task` names what takes `task_bytes`.
+class Task(NamedTuple):
+    name: str  # what takes the memory, for messages
+    size: int  # bytes
+    later_size: int = 0  # of a later pass's tasks: a refusal names a limit that serves those too
 
-    A refusal names a size that also serves a later task of `later_bytes`.
-    """
-    fitting = (options.memory - peak_bytes(frames, 0, 0)) // task_bytes
+
+def threads_for(options: Options, frames: int, task: Task) -> int:
+    """As many threads as fit into the memory allowed."""
+    fitting = (options.memory - peak_bytes(frames, 0, 0)) // task.size
     if fitting < 1:
-        needed = math.ceil(peak_bytes(frames, max(task_bytes, later_bytes), 1) / MIB)
+        needed = _size(peak_bytes(frames, max(task.size, task.later_size), 1))
         raise CoaddError(
-            f"--memory {options.memory / MIB:.0f}M is too little for {task}. Give --memory {needed}M or more."
+            f"--memory {_size(options.memory)} is too little for {task.name}. Give --memory {needed} or more."
         )
     return min(options.threads or allowed_cores(), fitting)
+
+
+def threads_to_start(options: Options, frames: int, task: Task) -> int:
+    """`threads_for` a pass that is about to run. It leaves room for compiling, and tells if cores stay idle."""
+    threads, wanted = threads_for(options, frames, task), options.threads or allowed_cores()
+    if options.scheduler is not None:
+        return threads
+    if is_first_run():
+        fitting = (options.memory - COMPILING_BYTES - peak_bytes(frames, 0, 0)) // task.size
+        if fitting < 1:  # a refusal would hold for good, since only a run fills the cache
+            _warn_of_compiling()
+        return max(1, min(threads, fitting))
+    if threads < wanted:
+        ample = _size(peak_bytes(frames, task.size, wanted))
+        log.info("%d of %d threads fit into --memory for %s; all would with %s", threads, wanted, task.name, ample)
+    return threads
+
+
+@cache
+def is_first_run() -> bool:
+    """Whether this process finds no compiled code."""
+    _probe()
+    is_first = was_compiled(_probe)
+    if is_first:
+        log.info("Compiling for this machine, which takes about a minute and is kept for later runs")
+    return is_first
+
+
+@compiled_brief
+def _probe() -> None:
+    """Does nothing, but is compiled and kept like the rest."""
+
+
+@cache
+def _warn_of_compiling() -> None:
+    log.warning("Compiling may take this run up to %s beyond --memory.", _size(COMPILING_BYTES))
+
+
+def _size(size: int) -> str:
+    return f"{math.ceil(size / MIB)}M"

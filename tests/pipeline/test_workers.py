@@ -12,6 +12,7 @@ import pytest
 from propercoadd_cli import CoaddError, Options, coadd_files, read_coadd
 from propercoadd_cli.combine.cell import Job, combine_cell
 from propercoadd_cli.combine.cells import plan_cells
+from propercoadd_cli.pipeline import resources
 from propercoadd_cli.pipeline.resources import allowed_cores
 from propercoadd_cli.pipeline.simulate import write_stack
 from propercoadd_cli.simulate.stack import StackSpec
@@ -47,6 +48,19 @@ def test_too_little_memory_is_refused_with_a_size_that_works(frames, tmp_path):
         coadd_files(frames, tmp_path / "out.fits", Options(memory=50 * 2**20))
     needed = int(re.search(r"Give --memory (\d+)M", str(refusal.value))[1])
     assert coadd_files(frames, tmp_path / "out.fits", Options(memory=needed * 2**20))[0].output.exists()
+
+
+@pytest.mark.parametrize(
+    ("is_first", "spare", "threads", "told"),
+    [(False, 400, 4, "4 of 8 threads fit"), (True, 400, 2, ""), (True, 100, 1, "beyond --memory")],
+)
+def test_threads_leave_room_for_compiling_and_idle_cores_are_told(is_first, spare, threads, told, monkeypatch, caplog):
+    monkeypatch.setattr(resources, "is_first_run", lambda: is_first)
+    resources._warn_of_compiling.cache_clear()
+    options = Options(threads=8, memory=resources.peak_bytes(5, spare * 2**20, 1))
+    with caplog.at_level("INFO", "propercoadd_cli"):
+        assert resources.threads_to_start(options, 5, resources.Task("a cell", 100 * 2**20)) == threads
+    assert told in caplog.text and bool(told) == bool(caplog.text)
 
 
 def test_a_cell_stays_within_its_stated_memory_however_many_frames():
