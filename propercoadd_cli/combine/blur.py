@@ -12,7 +12,7 @@ from propercoadd_cli.model.layout import Warp
 
 _FINER = 1.1  # a frame with more pixels than this to one of the output's is smoothed first, or its noise would alias
 _PHASE_SAMPLES = 509
-_DIGITS = 4  # of the Jacobian: enough for a PSF, and so few that a frame's cells mostly share one Blur
+_STEPS = 10_000  # to 1 in the Jacobian: enough for a PSF, and so few that a frame's cells mostly share one Blur
 
 
 class Blur:
@@ -68,7 +68,7 @@ _remembered_blur = lru_cache(maxsize=2048)(Blur)  # some 5 kB each
 
 def blur_of(jacobian: tuple[float, ...], plan: CellPlan) -> Blur:
     most_half = plan.psf_half + plan.margin // 2  # P_R is cut closer, and loses less for it
-    return _remembered_blur(tuple(round(value, _DIGITS) for value in jacobian), plan.cell_shape, most_half)
+    return _remembered_blur(tuple([round(value * _STEPS) / _STEPS for value in jacobian]), plan.cell_shape, most_half)
 
 
 def _antialias_taps(scale: float) -> np.ndarray:

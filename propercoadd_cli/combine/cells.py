@@ -15,9 +15,12 @@ from propercoadd_cli.combine.rims import divide_rims
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.psf import CellPsf
 
-_SIDE = 256  # with its margin, a cell's arrays stay in a core's cache
-_SIDE_WITHOUT_RIM = 344  # less of this is margin; but a rim would make more of it need filling
-_NO_RIM = 8  # pixels
+_SIDE = 256
+# Less of a large cell is margin, and less of its work is Python's, which threads cannot share. But all of a cell on
+# the rim is refilled, so it pays only where there is no rim, or where a narrow one leaves most cells alone.
+_LARGE_SIDE = 344
+_NO_RIM, _NARROW_RIM = 8, _LARGE_SIDE // 2  # pixels
+_LEAST_ACROSS = 4  # large cells, for a narrow rim
 # Smaller cells, and the change of the PSF over half a usual one above which they are worth their cost.
 _SIDES_FOR_VARYING_PSF = {96: 0.06, 128: 0.02}
 _LEAST_MARGIN = 28  # for a FWHM up to 6 pixels, what wraps around from this far is lost in the noise
@@ -30,8 +33,8 @@ _FRAMES_TRIED = 16  # enough to tell whether a stack's PSFs vary
 # It is a constant because the pixels must not depend on the memory allowed.
 _BATCHES = {512**2: 32, inf: 24}  # by the most pixels that a padded cell may have
 COADDS_HELD = 5  # so many batches' coadds are joined into one before the next batch is read
-_BYTES_PER_PATCH_PIXEL = 46  # pixels, depth, flags, transforms, weights, fills and predictions
-_WORKING_PATCHES = 8  # the sums and temporaries of a cell, counted as patches
+_BYTES_PER_PATCH_PIXEL = 38  # pixels, depth, flags, transforms, weights, fills and predictions
+_WORKING_PATCHES = 6  # the sums and temporaries of a cell, counted as patches
 
 
 @dataclass(frozen=True)
@@ -69,8 +72,9 @@ def plan_cells(shape: tuple[int, int], layers: Sequence[Layer]) -> CellPlan:
     margin = int(np.clip(4 * np.ceil(_MARGIN_PER_REACH * reach / 4), _LEAST_MARGIN, _MOST_MARGIN))
     sides = sorted(_side(layer) for layer in layers[:: -(-len(layers) // _FRAMES_TRIED)])
     side, whole = sides[(len(sides) - 1) // 2], Box.of(shape)
-    if all(not layer.psf.varies and layer.bounds.grown(_NO_RIM).overlap(whole) == whole for layer in layers):
-        side = _SIDE_WITHOUT_RIM
+    rim = _NARROW_RIM if min(shape) > _LEAST_ACROSS * _LARGE_SIDE else _NO_RIM
+    if all(not layer.psf.varies and layer.bounds.grown(rim).overlap(whole) == whole for layer in layers):
+        side = _LARGE_SIDE
     plan = tile(shape, max(side, 2 * margin), margin)
     return replace(plan, boxes=divide_rims(plan.boxes, layers), flux_unit=1 / max(layer.amplitude for layer in layers))
 
@@ -85,7 +89,7 @@ def tile(shape: tuple[int, int], side: int = _SIDE, margin: int = _LEAST_MARGIN)
 
 def usual_cell_bytes(frames: int) -> int:
     """What a cell holds unless the PSFs are very wide."""
-    return max(tile((side, side), side).bytes_per_cell(frames) for side in (_SIDE, _SIDE_WITHOUT_RIM))
+    return max(tile((side, side), side).bytes_per_cell(frames) for side in (_SIDE, _LARGE_SIDE))
 
 
 def _reach(layer: Layer) -> float:

@@ -45,7 +45,7 @@ class FilledStack:
         self.shape, self._plan = patches[0].shape, plan_for(patches[0].shape)
         self.kernel = Kernel(patches[0].filter.response.shape)
         self.score, self._sky_score = np.zeros_like(self.kernel.signal), np.zeros_like(self.kernel.signal)
-        self.gaps = Gaps(patches, rejected)
+        self.gaps, self._rejected = Gaps(patches, rejected), rejected
         self.filled = [patch.pixels for patch in patches]
         self._unsettled = np.zeros(self.shape, bool)
         for index, patch in enumerate(patches):
@@ -81,13 +81,17 @@ class FilledStack:
 
     def revise(self, rejected: Rejected, predictions: Mapping[int, np.ndarray], spoilt: np.ndarray) -> None:
         """Fill anew for other `rejected` pixels. The `predictions` at hand serve, but not where they are `spoilt`."""
-        before, self.gaps = self.gaps, Gaps(self.patches, rejected)
+        was_whole = [self.gaps.is_whole(index) for index in range(len(self.patches))]
+        del self.gaps  # or two sets of weights would be in memory at once
+        self.gaps, before, self._rejected = Gaps(self.patches, rejected), self._rejected, rejected
         self._unsettled = np.zeros(self.shape, bool)
         for index, patch in enumerate(self.patches):
-            if not (before.is_whole(index) and self.gaps.is_whole(index)):
+            if not (was_whole[index] and self.gaps.is_whole(index)):
                 if self.filled[index] is patch.pixels:
                     self.filled[index] = patch.pixels.copy()
-                self._fill(index, predictions[index] if index in predictions else self.predict(index), spoilt)
+                self._fill(
+                    index, predictions[index] if index in predictions else self.predict(index), spoilt, before[index]
+                )
         self._in_step = set(range(len(self.patches)))
 
     def settle(self) -> None:
@@ -134,10 +138,11 @@ class FilledStack:
         response, floor, noise = self.patches[index].filter
         _add_pixels(pixels, self._plan, response, np.float32(floor), noise, self.score, self._sky_score)
 
-    def _fill(self, index: int, prediction: np.ndarray, spoilt: np.ndarray) -> None:
+    def _fill(self, index: int, prediction: np.ndarray, spoilt: np.ndarray, was_out: np.ndarray | None = None) -> None:
         patch, gaps = self.patches[index], self.gaps
-        own, amplitude, filled = gaps.weights[index], np.float32(patch.amplitude), self.filled[index]
-        if _fill(patch.pixels, own, amplitude, gaps.mean, gaps.missing, spoilt, prediction, filled, self._unsettled):
+        own = patch.pixels, gaps.weights[index], no_pixels(self.shape) if was_out is None else was_out
+        shared = np.float32(patch.amplitude), gaps.mean, gaps.missing, spoilt
+        if _fill(*own, *shared, prediction, self.filled[index], self._unsettled):
             self._add(index, prediction)
 
     def _refill(self, indices: list[int]) -> None:
@@ -270,6 +275,7 @@ def _fill_with_mean(
 def _fill(
     pixels: np.ndarray,
     own: np.ndarray,
+    was_out: np.ndarray,
     amplitude: np.float32,
     mean: np.ndarray,
     missing: np.ndarray,
@@ -283,18 +289,21 @@ def _fill(
     That error is the fill's, times the missing share; and each round multiplies the fill's by that share again.
     """
     changes = np.int32(0)
-    errors = np.empty(pixels.shape[1], np.float32)
-    for y in range(pixels.shape[0]):  # in several loops: with more arrays in one, the compiler does not vectorise
-        for x in range(pixels.shape[1]):
-            by_mean, expected = amplitude * mean[y, x], prediction[y, x]
-            prediction[y, x], errors[x] = by_mean if spoilt[y, x] else expected, _MEAN_ERROR * by_mean
-        for x in range(pixels.shape[1]):
-            value = own[y, x] * pixels[y, x] + (np.float32(1) - own[y, x]) * prediction[y, x]
+    width = np.int32(pixels.shape[1])
+    for y in range(pixels.shape[0]):
+        first, last = width, np.int32(0)  # of the row's gaps, now or before; elsewhere nothing changes
+        for column in range(width):
+            is_gap = (own[y, column] < 1) | was_out[y, column]
+            first = min(first, np.int32(column) if is_gap else width)
+            last = max(last, np.int32(column + 1) if is_gap else np.int32(0))
+        for x in range(np.uintp(first), np.uintp(last)):
+            gap, by_mean, expected = np.float32(1) - own[y, x], amplitude * mean[y, x], prediction[y, x]
+            value = own[y, x] * pixels[y, x] + gap * (by_mean if spoilt[y, x] else expected)
             change = value - filled[y, x]
+            error = _MEAN_ERROR * by_mean if spoilt[y, x] else missing[y, x] * abs(change)
+            unsettled[y, x] |= gap * error * missing[y, x] > _SETTLED_SIGMA + _SETTLED_SHARE * abs(value)
             filled[y, x], prediction[y, x] = value, change
             changes |= np.int32(change != 0)
-        for x in range(pixels.shape[1]):
-            by_mean, by_change = errors[x], missing[y, x] * abs(prediction[y, x])
-            error = (np.float32(1) - own[y, x]) * (by_mean if spoilt[y, x] else by_change) * missing[y, x]
-            unsettled[y, x] |= error > _SETTLED_SIGMA + _SETTLED_SHARE * abs(filled[y, x])
+        for column in range(width):
+            prediction[y, column] = prediction[y, column] if first <= column < last else np.float32(0)
     return bool(changes)

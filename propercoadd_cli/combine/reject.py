@@ -71,6 +71,7 @@ def _test(stack: FilledStack, before: Rejected, votes: np.ndarray, slack: np.nda
                 _mark_new(new, no_pixels(stack.shape) if old is None else old, spoilt)
                 is_stale |= patch.information > LEADING * total  # even faint outliers there spoil the solved sky
         predictions = {index: residual.prediction for index, residual in residuals.items()}
+        residuals.clear()  # to free their memory
         stack.revise(found, predictions, largest_nearby(spoilt, _SPOILT_REACH) > 0)
         if is_stale:
             stack.solve()

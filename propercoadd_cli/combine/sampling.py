@@ -54,16 +54,17 @@ class Sampling:
 
     def whole_steps(self) -> tuple[int, int, int, int] | None:
         """The shift, quarter turn or mirror that this sampling is, if it is one."""
-        a, b, c, d = steps = [round(value) for value in self.jacobian]
-        stray = sum(abs(value - step) for value, step in zip(self.jacobian, steps, strict=True)) * max(self.middle)
-        if abs(a * d - b * c) != 1 or sum(map(abs, steps)) != 2 or stray > 2 * _ON_GRID:
+        p, q, r, s = self.jacobian
+        a, b, c, d = steps = round(p), round(q), round(r), round(s)
+        stray = (abs(p - a) + abs(q - b) + abs(r - c) + abs(s - d)) * max(self.middle)
+        if stray > 2 * _ON_GRID or abs(a * d - b * c) != 1 or abs(a) + abs(b) + abs(c) + abs(d) != 2:
             return None
         if self._warp.bend is not None:
             y, x = (interpolation.node_positions(size) - at for size, at in zip(self.shape, self.middle, strict=True))
             straight = Warp(np.reshape(steps, (2, 2)), np.array(self.pixel, float)).on_lattice(x, y)
             if abs(straight - self.nodes).max() > _ON_GRID:
                 return None
-        return a, b, c, d
+        return steps
 
 
 class Moved:
@@ -98,6 +99,8 @@ class Moved:
 
     def _turned(self, values: np.ndarray) -> np.ndarray:
         a, b, c, d = self._steps
+        if a == d == 1:
+            return values
         return np.ascontiguousarray((values if a else values.T)[:: b + d, :: a + c])
 
 
@@ -141,12 +144,10 @@ def sample(warp: Warp, box: Box, shape: tuple[int, int], plan: CellPlan) -> tupl
 
 
 def _moved(box: Box, steps: tuple[int, int, int, int], origin: tuple[int, int]) -> Box:
-    a, b, c, d = steps
-    corners = (box.x0, box.y0), (box.x1 - 1, box.y1 - 1)
-    (x0, x1), (y0, y1) = (
-        sorted(p * x + q * y + at for x, y in corners) for p, q, at in ((a, b, origin[0]), (c, d, origin[1]))
-    )
-    return Box(x0, x1 + 1, y0, y1 + 1)
+    (a, b, c, d), (x, y), (x0, x1, y0, y1) = steps, origin, box
+    left, right = x + a * x0 + b * y0, x + a * (x1 - 1) + b * (y1 - 1)
+    low, high = y + c * x0 + d * y0, y + c * (x1 - 1) + d * (y1 - 1)
+    return Box(min(left, right), max(left, right) + 1, min(low, high), max(low, high) + 1)
 
 
 @compiled_brief

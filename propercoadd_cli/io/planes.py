@@ -17,7 +17,7 @@ from propercoadd_cli.io.hdus import Hdu, Unreadable, open_fits
 from propercoadd_cli.io.limits import MAX_FRAME_PIXELS, MAX_TABLE_BYTES
 
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_STRIP_PIXELS = 2**17  # a strip stays in the cache while it is converted, checked and hashed
+_STRIP_BYTES = 2**19  # a strip stays in the cache while it is converted, checked and hashed
 _HALF_STEP = 0.501  # the most that quantizing moves a value, in steps, with room for rounding
 _TABLE_LAYOUT = re.compile(r"BITPIX|NAXIS[12]?|[PG]COUNT|TFIELDS|THEAP|T(TYPE|FORM|DIM|SCAL|ZERO)\d+")
 _COLUMN_FORMAT = re.compile(r"TFORM\d+")
@@ -34,6 +34,11 @@ class Encoding:
     zero: float = 0.0
     blank: int | None = None
     softening: tuple[float, float] | None = None  # BSOFTEN and BOFFSET of Pan-STARRS' asinh code
+
+    @property
+    def is_single(self) -> bool:
+        """The stored numbers are the values, as float32."""
+        return self.dtype[1:] == "f4" and (self.scale, self.zero, self.blank, self.softening) == (1, 0, None, None)
 
     def decode(self, stored: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Put the values into the float array `out`, with NaN for BLANK."""
@@ -100,7 +105,7 @@ class Plane:
     def strips(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The stored numbers, some rows at a time. A strip is valid until the next is asked for."""
         height, width = self.shape
-        step = max(1, _STRIP_PIXELS // width)
+        step = max(1, _STRIP_BYTES // (width * np.dtype(self.encoding.dtype).itemsize))
         spans = [slice(start, min(start + step, height)) for start in range(0, height, step)]
         if self.tiling:
             stored = self._untile()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,6 @@ _open: Any = types.ExternalFunction("open", types.intc(types.uintp, types.intc))
 _close: Any = types.ExternalFunction("close", types.intc(types.intc))
 _pread: Any = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.uintp, types.int64))
 _READ_ONLY = os.O_RDONLY | os.O_CLOEXEC
-_SINGLE = Encoding(np.dtype(np.float32).str), Encoding(np.dtype(np.float32).newbyteorder().str)  # ours, and swapped
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class _File:
             raise CoaddError(f"{scratch}: cannot write there: {error.strerror}. Name another --scratch.") from None
         return cls.of(file.name)
 
-    @property
+    @cached_property
     def c_path(self) -> np.ndarray:
         return np.frombuffer(os.fsencode(self.path) + b"\0", np.uint8)
 
@@ -77,10 +77,10 @@ class Raster:
         return cls(_File.holding(scratch, values), 0, plane.shape[1], Encoding(values.dtype.str))
 
     def read(self, box: Box, dtype: type[np.generic] = np.float32) -> np.ndarray:
-        is_single = dtype is np.float32 and self.encoding in _SINGLE  # the usual case needs no copy
+        is_single = dtype is np.float32 and self.encoding.is_single  # the usual case needs no copy
         stored = np.empty(box.shape, np.float32 if is_single else self.encoding.dtype)
         start, stride = self.offset + (box.y0 * self.width + box.x0) * stored.itemsize, self.width * stored.itemsize
-        swap = is_single and self.encoding != _SINGLE[0]
+        swap = is_single and not np.dtype(self.encoding.dtype).isnative
         self.file.check(_read_rows(self.file.c_path, int(start), stride, swap, stored.view(np.uint8)))
         return stored if is_single else self.encoding.decode(stored, np.empty(box.shape, dtype))
 
