@@ -139,10 +139,12 @@ class FilledStack:
         _add_pixels(pixels, self._plan, response, np.float32(floor), noise, self.score, self._sky_score)
 
     def _fill(self, index: int, prediction: np.ndarray, spoilt: np.ndarray, was_out: np.ndarray | None = None) -> None:
-        patch, gaps = self.patches[index], self.gaps
-        own = patch.pixels, gaps.weights[index], no_pixels(self.shape) if was_out is None else was_out
-        shared = np.float32(patch.amplitude), gaps.mean, gaps.missing, spoilt
-        if _fill(*own, *shared, prediction, self.filled[index], self._unsettled):
+        patch, gaps, filled = self.patches[index], self.gaps, self.filled[index]
+        own, amplitude = gaps.weights[index], np.float32(patch.amplitude)
+        was_out = no_pixels(self.shape) if was_out is None else was_out
+        if _fill(
+            patch.pixels, own, was_out, amplitude, gaps.mean, gaps.missing, spoilt, prediction, filled, self._unsettled
+        ):
             self._add(index, prediction)
 
     def _refill(self, indices: list[int]) -> None:

@@ -3,9 +3,12 @@
 import ctypes
 from contextlib import suppress
 
-_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # glibc's numbers for these settings
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -2, -3, -8  # glibc's numbers for these settings
 _LARGEST_KEPT = 20 * 2**20  # bytes; frames of over 2048 x 2048 pixels go back to the system at once
 _THREAD_HEAP = 64 * 2**20  # the size of a thread's heap: with less padding, each is unmapped whenever it is empty
+# Threads share so many heaps, the main thread's among them. The padding of the others is never given back, so a heap
+# for each of the first pass's many threads would lie idle beside the second pass's few.
+_HEAPS = 3
 
 
 def keep_freed_memory() -> None:
@@ -13,6 +16,7 @@ def keep_freed_memory() -> None:
     _call("mallopt", _MMAP_THRESHOLD, _LARGEST_KEPT)
     _call("mallopt", _TRIM_THRESHOLD, 4 * _THREAD_HEAP)
     _call("mallopt", _TOP_PAD, _THREAD_HEAP)
+    _call("mallopt", _ARENA_MAX, _HEAPS)
 
 
 def release_freed_memory() -> None:

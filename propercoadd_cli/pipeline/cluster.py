@@ -10,7 +10,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from propercoadd_cli.errors import CoaddError
-from propercoadd_cli.pipeline.workers import Pending, Pool
+from propercoadd_cli.pipeline.workers import Pool, Queue
 from propercoadd_cli.version import __version__
 
 _CONNECT_SECONDS = 10
@@ -52,14 +52,12 @@ def _check_workers(client: Any, address: str) -> None:
 
 
 @contextmanager
-def _tasks(
-    client: Any, task: Callable[[Any, Any], Any], shared: Any, _threads: int
-) -> Iterator[tuple[Callable[[Any], Pending], int]]:
+def _tasks(client: Any, task: Callable[[Any, Any], Any], shared: Any, _threads: int) -> Iterator[Queue]:
     # As the result of a task, not as scattered data, it can be made again when the workers that hold it are lost.
     held = client.submit(_Sealed(shared), pure=False)
-    yield (
-        (lambda item: client.submit(_call, task, held, _Sealed(item), pure=False)),
-        sum(client.nthreads().values()) or 1,
+    yield Queue(
+        lambda item: client.submit(_call, __version__, task, held, _Sealed(item), pure=False),
+        lambda: sum(client.nthreads().values()) or 1,
     )
 
 
@@ -73,7 +71,9 @@ class _Sealed:
         return self
 
 
-def _call(task: Callable[[Any, Any], Any], shared: _Sealed, item: _Sealed) -> Any:
+def _call(version: str, task: Callable[[Any, Any], Any], shared: _Sealed, item: _Sealed) -> Any:
+    if version != __version__:  # a worker that joined after the others were checked
+        raise CoaddError(f"A worker has version {__version__} of propercoadd. Install {version} there.")
     _limit_blas()
     return task(shared.record, item.record)
 

@@ -1,5 +1,6 @@
 """What `coadd` writes beside the coadds: reports and make rules."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,9 @@ from propercoadd_cli.model.options import Options
 from propercoadd_cli.model.summary import Summary
 from propercoadd_cli.pipeline.gather import fill_in
 from propercoadd_cli.pipeline.report import report_format, write_report
+from propercoadd_cli.pipeline.resources import MIB
+
+_REPORT_MIB = 650  # matplotlib and the maps, on top of what the coadd has loaded
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,8 @@ class Extras:
         check_apart([output, *paths], self.configs)
         if self.report:
             report_format(self.report)
+            if options.memory < _REPORT_MIB * MIB:
+                logging.getLogger(__name__).warning("The report may take %dM, which is beyond --memory.", _REPORT_MIB)
             if missing := [key for key in options.group_by if f"{{{key}}}".upper() not in str(self.report).upper()]:
                 raise CoaddError(f"{self.report}: would be every group's report. Put {{{missing[0]}}} into its name.")
         return list(map(str, paths))

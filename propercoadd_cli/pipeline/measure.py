@@ -14,13 +14,14 @@ from propercoadd_cli.model.frame import Frame, Windows
 from propercoadd_cli.model.layout import Layout, Placement
 from propercoadd_cli.model.options import Options
 from propercoadd_cli.pipeline.gather import Stack
-from propercoadd_cli.pipeline.resources import Task, threads_to_start
+from propercoadd_cli.pipeline.resources import MIB, Task, threads_to_start
 from propercoadd_cli.pipeline.workers import Workers
 from propercoadd_cli.register.layout import lay_out
 
 log = logging.getLogger(__name__)
 
 _CALIBRATION_BYTES_PER_PIXEL = 7
+_STAR_BYTES = 32 * MIB  # the stamps that a PSF is measured on, whatever the frame's size
 
 
 class Measured(NamedTuple):
@@ -81,7 +82,8 @@ def frame_task(stack: Stack) -> Task:
 
 
 def _frame_bytes(frame: Frame) -> int:
-    return frame.shape[0] * frame.shape[1] * (frame.source.bytes_per_pixel + _CALIBRATION_BYTES_PER_PIXEL)
+    pixels = frame.shape[0] * frame.shape[1]
+    return pixels * frame.source.bytes_per_pixel + max(pixels * _CALIBRATION_BYTES_PER_PIXEL, _STAR_BYTES)
 
 
 def measure(stack: Stack, options: Options, workers: Workers) -> MeasuredStack:

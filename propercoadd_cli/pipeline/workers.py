@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -26,8 +26,13 @@ class Pending(Protocol):
     def result(self) -> Any: ...
 
 
-# Given the task, what its calls share and the threads allowed here: how to submit an item, and how many run at once.
-Pool = Callable[[Callable[[Any, Any], Any], Any, int], AbstractContextManager[tuple[Callable[[Any], Pending], int]]]
+class Queue(NamedTuple):
+    submit: Callable[[Any], Pending]
+    width: Callable[[], int]  # how many tasks can run at once; a cluster's workers come and go
+
+
+# From the task, what its calls share, and the threads allowed here.
+Pool = Callable[[Callable[[Any, Any], Any], Any, int], AbstractContextManager[Queue]]
 
 
 @dataclass(frozen=True)
@@ -41,8 +46,8 @@ class Workers:
         self, stage: str, task: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item], threads: int
     ) -> Iterator[Iterator[Result]]:
         """The results of task(shared, item), in the items' order. Leaving the block ends what still runs."""
-        with self.pool(task, shared, threads) as (submit, width):
-            yield self._reported(stage, len(items), _in_order(submit, items, _AHEAD * width))
+        with self.pool(task, shared, threads) as queue:
+            yield self._reported(stage, len(items), _in_order(queue, items))
 
     def _reported(self, stage: str, total: int, results: Iterable[Result]) -> Iterator[Result]:
         report = self.progress or (lambda *_: None)
@@ -72,22 +77,20 @@ def hire(options: Options, progress: Progress | None, beside: Path = Path()) -> 
 
 
 @contextmanager
-def _threads(
-    task: Callable[[Any, Any], Any], shared: Any, threads: int
-) -> Iterator[tuple[Callable[[Any], Pending], int]]:
+def _threads(task: Callable[[Any, Any], Any], shared: Any, threads: int) -> Iterator[Queue]:
     executor = ThreadPoolExecutor(threads)
     try:
-        yield (lambda item: executor.submit(task, shared, item)), threads
+        yield Queue(lambda item: executor.submit(task, shared, item), lambda: threads)
     finally:
         executor.shutdown(cancel_futures=True)
         release_freed_memory()
 
 
-def _in_order(submit: Callable[[Item], Pending], items: Iterable[Item], ahead: int) -> Iterator[Any]:
+def _in_order(queue: Queue, items: Iterable[Item]) -> Iterator[Any]:
     waiting: deque[Pending] = deque()
     for item in items:
-        waiting.append(submit(item))
-        if len(waiting) >= ahead:
+        waiting.append(queue.submit(item))
+        if len(waiting) >= _AHEAD * queue.width():
             yield waiting.popleft().result()
     while waiting:
         yield waiting.popleft().result()

@@ -37,7 +37,7 @@ class Overview:
 def look_over(name: str, record: CoaddRecord, read: Read) -> Overview:
     whole = Box.of(record.shape)
     binning = math.ceil(max(record.shape) / MAP_SIDE)
-    pixels, covered, r, f_r, *bits = np.zeros((4 + len(MaskBit), *_binned(whole, binning).shape))
+    pixels, covered, r, f_r, *bits = np.zeros((4 + len(MaskBit), *_binned(whole, binning).shape), np.float32)
     rows, columns = (math.ceil(side / binning) * binning for side in PART)
     for y in range(0, whole.y1, rows):
         for x in range(0, whole.x1, columns):
@@ -48,7 +48,7 @@ def look_over(name: str, record: CoaddRecord, read: Read) -> Overview:
                 total[_binned(box, binning).slices] = _sums(part, binning)
     covered[covered == 0] = np.nan
 
-    widths, at_unit_depth = np.full((2, *pixels.shape), np.nan)
+    widths, at_unit_depth = np.full((2, *pixels.shape), np.nan, np.float32)
     for corners, stamp in zip(record.psfs.boxes.tolist(), record.psfs.planes, strict=True):
         place = _binned(Box(*corners), binning).slices
         widths[place], at_unit_depth[place] = fwhm(stamp), faintest_flux(1, stamp)
@@ -60,7 +60,10 @@ def look_over(name: str, record: CoaddRecord, read: Read) -> Overview:
         faintest=at_unit_depth * covered / f_r,
         fwhm=np.where(np.isnan(covered), np.nan, widths),
         flagged={bit: count / pixels for bit, count in zip(MaskBit, bits, strict=True)},
-        flagged_share={bit: count.sum() / pixels.sum() for bit, count in zip(MaskBit, bits, strict=True)},
+        flagged_share={
+            bit: float(count.sum(dtype=float)) / math.prod(record.shape)
+            for bit, count in zip(MaskBit, bits, strict=True)
+        },
         blank=blank_sky((read(box, ("R", "F_R")) for box in _patches(covered > 0, binning, whole)), fwhm(record.p_r)),
     )
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import ndimage, signal
 
 from propercoadd_cli.combine.arrays import ArrayWindows, coadd_layers
+from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.mesh import Mesh
 from propercoadd_cli.model.options import DEFAULT_REGULARIZE
 from propercoadd_cli.model.psf import PolynomialPsf
@@ -107,3 +108,15 @@ def test_f_r_follows_noise_that_varies_across_a_frame():
     np.testing.assert_allclose(coadd.f_r[100], 2**0.5 / np.linspace(1, 1.6, GRID[1]), rtol=0.01)
     assert [coadd.r[60:, :60].std(), coadd.r[60:, -60:].std()] == pytest.approx([1, 1], abs=0.03)
     assert [fit_star(coadd, x, 30)[0] for x in (30, 200)] == pytest.approx([1e5, 1e5], rel=0.002)
+
+
+def test_large_cells_inside_a_narrow_rim_keep_fluxes_and_noise():
+    rng, shape = np.random.default_rng(7), (1400, 1400)
+    places = [(x, y) for x in (16, 40, 279, 700, 1380) for y in (18, 560, 1382)]
+    shots = (2.8, 0, (0, 0)), (3.4, 1, (25, -10)), (3.0, -1, (-20, 30)), (3.8, 0.5, (5, 35))
+    stars = [(x, y, 1e4) for x, y in places]
+    layers = tuple(warped_layer(shape, stars, fwhm, turn(degrees), shift, rng) for fwhm, degrees, shift in shots)
+    layers = tuple(replace(layer, bounds=Box(30, 1400, 0, 1370)) if k == 2 else layer for k, layer in enumerate(layers))
+    coadd = coadd_layers(layers, shape, True, 0.025)
+    assert np.diff(coadd.psfs.boxes)[:, 0].max() > 256 and coadd.noise == pytest.approx(1, abs=0.01)
+    assert [fit_star(coadd, x, y)[0] for x, y in places] == pytest.approx([1e4] * len(places), rel=0.01)

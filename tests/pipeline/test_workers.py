@@ -5,6 +5,8 @@ import re
 import subprocess
 import sys
 import tracemalloc
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ from propercoadd_cli.combine.cells import plan_cells
 from propercoadd_cli.pipeline import resources
 from propercoadd_cli.pipeline.resources import allowed_cores
 from propercoadd_cli.pipeline.simulate import write_stack
+from propercoadd_cli.pipeline.workers import Queue, Workers
 from propercoadd_cli.simulate.stack import StackSpec
 from tests.combine.skies import turn, warped_layer
 from tests.pipeline.stacks import coadd_of
@@ -95,6 +98,21 @@ def test_the_default_threads_respect_affinity_and_quota(files, tmp_path, monkeyp
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert allowed_cores(tmp_path) == 3
+
+
+def test_workers_that_join_late_are_given_tasks(tmp_path):
+    submitted, width = [], [1]
+
+    def submit(item):
+        submitted.append(item)
+        return SimpleNamespace(result=lambda: item)
+
+    workers = Workers(lambda *_: nullcontext(Queue(submit, lambda: width[0])), tmp_path, None)
+    with workers.run("stage", None, None, range(100), 1) as results:
+        assert next(results) == 0 and len(submitted) < 5
+        width[0] = 20
+        assert next(results) == 1 and len(submitted) > 20
+        assert list(results) == list(range(2, 100))
 
 
 def test_without_dask_the_option_says_what_to_install(frames, tmp_path, monkeypatch):
