@@ -44,11 +44,12 @@ class CellComparison(NamedTuple):
 
 def compare_cell(task: Task, box: Box) -> CellComparison | None:
     """None where no frame has data."""
-    sums, plan = Sums(task.job), task.job.plan
+    plan, padded = task.job.plan, task.job.plan.padded(box)
+    sums = Sums(task.job, padded.shape)
     coadd = combine_cell(task.job, box, sums)
     if not coadd.layers:
         return None
-    results, padded = sums.results(), plan.padded(box)
+    results = sums.results()
     zone = box.grown(plan.margin // 2)  # the rest of the margin is spoilt by wrap-around
     psfs = np.array([fourier.central_stamp(result.response, sums.shape, plan.psf_half) for result in results])
     psfs /= psfs.sum(axis=(1, 2), keepdims=True)

@@ -27,8 +27,9 @@ class Stacked(NamedTuple):
 class Sums:
     """Watches a cell's batches of cleaned frames, which come divided by their noise."""
 
-    def __init__(self, job: Job) -> None:
-        self.job, self.shape = job, job.plan.padded_shape
+    def __init__(self, job: Job, shape: tuple[int, int]) -> None:
+        """`shape` is that of the cell with its margin."""
+        self.job, self.shape = job, shape
         half_plane = (self.shape[0], self.shape[1] // 2 + 1)
         self._images, self._responses = np.zeros((2, len(WEIGHTED), *half_plane), np.complex64)
         self._noises = np.zeros((len(WEIGHTED), *half_plane), np.float32)

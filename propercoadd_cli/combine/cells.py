@@ -40,7 +40,7 @@ _WORKING_PATCHES = 6  # the sums and temporaries of a cell, counted as patches
 @dataclass(frozen=True)
 class CellPlan:
     boxes: tuple[Box, ...]  # they tile the output
-    padded_shape: tuple[int, int]
+    padded_shape: tuple[int, int]  # of the largest
     margin: int
     flux_unit: float = 1.0  # the flux that the deepest frame records as one sigma
 
@@ -57,7 +57,12 @@ class CellPlan:
         return next(frames for pixels, frames in _BATCHES.items() if prod(self.padded_shape) <= pixels)
 
     def padded(self, box: Box) -> Box:
-        rows, columns = self.padded_shape
+        """The box with its margin. A piece of a divided cell needs less than `padded_shape`."""
+        least = 2 * self.psf_half + self.margin  # holds the widest of the frames' PSFs
+        rows, columns = (
+            min(fft.next_fast_len(max(side + 2 * self.margin, least + 1), real=True), most)
+            for side, most in zip(box.shape, self.padded_shape, strict=True)
+        )
         x0, y0 = box.x0 - (columns - box.shape[1]) // 2, box.y0 - (rows - box.shape[0]) // 2
         return Box(x0, x0 + columns, y0, y0 + rows)
 

@@ -47,7 +47,7 @@ def cut_patches(layers: Sequence[Layer], plan: CellPlan, box: Box, regularize: f
     padded = plan.padded(box)
     views = [_View(layer, *sample(layer.warp, padded, layer.shape, plan)) for layer in layers]
     stamps = [_stamps(view) for view in views]
-    return [_cut(view, own, plan, box, regularize) for view, own in zip(views, stamps, strict=True)]
+    return [_cut(view, own, plan, box, padded, regularize) for view, own in zip(views, stamps, strict=True)]
 
 
 def _stamps(view: _View) -> tuple[np.ndarray, np.ndarray] | None:
@@ -59,9 +59,9 @@ def _stamps(view: _View) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def _cut(
-    view: _View, stamps: tuple[np.ndarray, np.ndarray] | None, plan: CellPlan, box: Box, regularize: float
+    view: _View, stamps: tuple[np.ndarray, np.ndarray] | None, plan: CellPlan, box: Box, padded: Box, regularize: float
 ) -> list[Patch]:
-    (layer, sampling, move), padded = view, plan.padded(box)
+    layer, sampling, move = view
     if move.window.is_empty:
         return []
     window = layer.windows.read(move.window)

@@ -21,7 +21,7 @@ from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.coadd import CoaddCell, Exposure, MaskBit, Provenance
 from propercoadd_cli.model.layout import Grid
 
-BUFFER_PIXELS = 2**20  # neighbouring cells are joined up to this size, so that the writes are few and long
+BUFFER_PIXELS = 2**21  # neighbouring cells are joined up to this size, so that the writes are few and long
 MEDIAN_PIXELS = 2**20  # of a larger F_R, a regular sample of this size gives the median
 R_STEP = 1 / 32  # compression rounds R to this, which adds R_STEP**2 / 12 = 0.00008 to its variance of 1
 SPARE_CARDS = 16  # for what the primary header learns at the end: the noise and the times
@@ -55,6 +55,7 @@ class CoaddWriter:
         self.first_header = describe(provenance, inputs, zeropoint, math.nan)
         self.photon_noise: list[float] = []
         self.run = Box(0, 0, 0, 0)  # the neighbouring cells that `buffers` hold
+        self.last_of_run = -1
         self.buffers: dict[str, np.ndarray] = {}
         self.depths: list[np.ndarray] = []
         self.p_r = np.zeros((psf_side, psf_side), np.float32)
@@ -135,11 +136,12 @@ class CoaddWriter:
     def _buffer(self, index: int, cell: CoaddCell) -> None:
         box = self.boxes[index]
         if not self.buffers:
-            self.run = _run_of(islice(self.boxes, index, None))
+            self.run, count = _run_of(islice(self.boxes, index, None), self.grid.shape[1])
+            self.last_of_run = index + count - 1
             self.buffers = {name: np.empty(self.run.shape, self.images[name].dtype) for name in PLANES}
         for name, buffer in self.buffers.items():
             buffer[box.within(self.run)] = getattr(cell, name.lower())
-        if box.x1 == self.run.x1:
+        if index == self.last_of_run:
             for name in PLANES:
                 self.images[name].write_pixels(self.run.y0, self.run.x0, self.buffers.pop(name))
 
@@ -158,11 +160,18 @@ def _coarsened(r: np.ndarray) -> np.ndarray:
     return np.where(r == 0, r, (np.floor(r / R_STEP) + 0.5) * R_STEP)
 
 
-def _run_of(boxes: Iterator[Box]) -> Box:
-    """The first box, joined with as many of those that follow it along a row as fit into the buffer."""
-    run = next(boxes)
-    for box in boxes:
-        if (box.x0, box.y0, box.y1) != (run.x1, run.y0, run.y1) or (box.x1 - run.x0) * box.shape[0] > BUFFER_PIXELS:
+def _run_of(boxes: Iterator[Box], width: int) -> tuple[Box, int]:
+    """The largest rectangle that the first few boxes fill and the buffer holds, and their number.
+
+    It ends with the first that reaches the image's right edge. Whole rows are written at once, others one by one.
+    """
+    around = next(boxes)
+    run, count, area = around, 1, math.prod(around.shape)
+    for taken, box in enumerate(boxes, 2):
+        around = Box(min(around.x0, box.x0), max(around.x1, box.x1), min(around.y0, box.y0), max(around.y1, box.y1))
+        area += math.prod(box.shape)
+        if run.x1 == width or math.prod(around.shape) > BUFFER_PIXELS:
             break
-        run = run._replace(x1=box.x1)
-    return run
+        if area == math.prod(around.shape):
+            run, count = around, taken
+    return run, count

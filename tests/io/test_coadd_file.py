@@ -43,6 +43,18 @@ def test_round_trip_however_the_cells_are_joined(path, buffer, monkeypatch):
     assert_valid_fits(path)
 
 
+@pytest.mark.parametrize("buffer", [1, 1100, 2100, 2**20])
+def test_round_trip_with_divided_cells(path, buffer, monkeypatch):
+    monkeypatch.setattr(coadd_writer, "BUFFER_PIXELS", buffer)
+    coadd = made_up_coadd()
+    boxes = [(0, 32, 0, 8), (0, 12, 8, 32), (12, 32, 8, 32), (32, 71, 0, 20), (32, 71, 20, 32), (0, 71, 32, 45)]
+    psfs = replace(coadd.psfs, boxes=np.array(boxes))
+    coadd = replace(coadd, psfs=psfs, p_r=psfs.at(35, 22))
+    write_coadd(coadd, path)
+    assert_same(read_coadd(path), coadd)
+    assert_valid_fits(path)
+
+
 def test_a_file_of_the_first_release_is_still_read():
     found = read_coadd(Path(__file__).with_name("format1.fits"))
     assert found.r.shape == (12, 20) and found.zeropoint == 25.5 and found.provenance.target == "M 31"
