@@ -15,6 +15,14 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 # All of LLVM's fast-math but the promise that NaN and infinity never occur.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": _FAST_MATH,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # Otherwise each caller holds a copy of its own, rounded in its own way, and all use the one that is loaded first.
+    # The last bits would then depend on the order of tasks, and on whether the code was compiled or loaded.
+    "forceinline": True,
+}
 _PACKAGE = Path(__file__).parent
 _OWN_IMPORT = re.compile(rb"^from propercoadd_cli\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
 
@@ -38,7 +46,7 @@ def _compile(function: Function, nogil: bool) -> Function:
     # numba sees changes only in a function's own file, but compiles in the functions and constants of others. It
     # names what it keeps after the function, so a name that depends on those files keeps stale code from running.
     function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename)):08x}"
-    options: dict[str, Any] = {"nogil": nogil, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options = _OPTIONS | {"nogil": nogil}
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the installation nor the home folder can be written

@@ -54,3 +54,14 @@ def test_code_is_kept_where_the_installation_cannot_be_written(package, place):
         (package.parent / "home").touch()
     assert [run(package), run(package)] == [(1, 0), (1, 1)]
     assert list((package.parent / place).rglob("*.nbc"))
+
+
+def test_the_run_that_compiles_gives_the_same_bits_as_later_ones(tmp_path):
+    code = """
+import sys, numpy as np
+from propercoadd_cli.combine import transform
+sys.stdout.buffer.write(transform.forward(np.random.default_rng(1).normal(size=(120, 120))).tobytes())
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, later = (subprocess.check_output([sys.executable, "-c", code], env=environment) for _ in range(2))
+    assert len(first) == 120 * 61 * 8 and first == later
