@@ -59,9 +59,12 @@ def test_code_is_kept_where_the_installation_cannot_be_written(package, place):
 def test_the_run_that_compiles_gives_the_same_bits_as_later_ones(tmp_path):
     code = """
 import sys, numpy as np
-from propercoadd_cli.combine import transform
-sys.stdout.buffer.write(transform.forward(np.random.default_rng(1).normal(size=(120, 120))).tobytes())
+from propercoadd_cli.combine import fill, transform
+pixels = np.random.default_rng(1).normal(size=(120, 120)).astype("f4")
+response, score, exact = np.ones((3, 120, 61), "c8")
+fill._add_pixels(pixels, transform.plan_for(pixels.shape), response, np.float32(0.1), None, score, exact)
+sys.stdout.buffer.write(score.tobytes() + transform.forward(pixels).tobytes())
 """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     first, later = (subprocess.check_output([sys.executable, "-c", code], env=environment) for _ in range(2))
-    assert len(first) == 120 * 61 * 8 and first == later
+    assert first and first == later
