@@ -16,7 +16,8 @@ _HALF, _SIN_THIRD = np.float32(0.5), np.float32(sin(2 * pi / 3))
 _COS_FIFTH, _COS_TWO_FIFTHS = np.float32(cos(2 * pi / 5)), np.float32(cos(4 * pi / 5))
 _SIN_FIFTH, _SIN_TWO_FIFTHS = np.float32(sin(2 * pi / 5)), np.float32(sin(4 * pi / 5))
 
-Plan = tuple[np.ndarray, np.ndarray]  # the twiddle factors of a shape
+Axis = tuple[np.ndarray, np.ndarray, np.ndarray]  # radices, twiddle factors, and where in a line each result ends up
+Plan = tuple[Axis, Axis]  # for the columns and the rows
 
 
 def forward(image: np.ndarray) -> np.ndarray:
@@ -37,14 +38,20 @@ def inverse(spectrum: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
 
 
 def plan_for(shape: tuple[int, ...]) -> Plan:
-    return _twiddles(shape[0]), _twiddles(shape[1])
+    return _axis(shape[0]), _axis(shape[1])
 
 
 @cache
-def _twiddles(size: int) -> np.ndarray:
+def _axis(size: int) -> Axis:
     if size < 2 * WIDTH or 30 ** size.bit_length() % size:
         raise ValueError(f"cannot transform a side of {size}")
-    return np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
+    radices, places, digits, left = [], np.zeros(size, np.intp), np.arange(size), size
+    while left > 1:
+        radices.append(next(radix for radix in (4, 5, 3, 2) if left % radix == 0))
+        left //= radices[-1]
+        digits, lowest = np.divmod(digits, radices[-1])
+        places += lowest * left * WIDTH
+    return np.array(radices), np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64), places
 
 
 @compiled
@@ -65,38 +72,38 @@ def inverse_into(spectrum: np.ndarray, plan: Plan, image: np.ndarray) -> None:
 
 @compiled
 def _work(side: int) -> np.ndarray:
-    """Four lines of lanes, each starting on a cache line."""
-    length = 4 * (side + 2) * WIDTH
+    """Two lines of lanes, each starting on a cache line."""
+    length = 2 * side * WIDTH
     spare = np.empty(length + WIDTH, np.float32)
     start = WIDTH - np.intp(spare.ctypes.data) // 4 % WIDTH
     return spare[start : start + length]
 
 
 @compiled
-def _line(work: np.ndarray, source: int | np.intp, target: int, twiddles: np.ndarray) -> tuple[int, int]:
-    """Transform the line that starts at `source` (Stockham's algorithm). Returns its place, and the free one."""
-    size, done, source = len(twiddles), 1, int(source)
-    while done < size:
-        left = size // done
-        radix = 4 if left % 4 == 0 else 5 if left % 5 == 0 else 3 if left % 3 == 0 else 2
-        apart, run = size // radix * WIDTH, done * WIDTH
-        for p in range(left // radix):
+def _line(work: np.ndarray, start: np.intp, axis: Axis) -> None:
+    """Cooley and Tukey's transform. It works in place, so that a cell's line stays within the fastest cache."""
+    radices, twiddles, _ = axis
+    size = left = len(twiddles)
+    for radix in radices:
+        done, run, left = size // left, left * WIDTH, left // radix
+        apart = left * WIDTH
+        for p in range(left):
             u, v = twiddles[np.uintp(p * done)], twiddles[np.uintp(2 * p * done)]
             w, z = twiddles[np.uintp(min(3 * p * done, size - 1))], twiddles[np.uintp(min(4 * p * done, size - 1))]
-            for q in range(0, run, WIDTH):
-                at, to = source + p * run + q, target + radix * p * run + q
+            for q in range(done):
+                at = start + p * WIDTH + q * run
                 a, b = load(work, at), load(work, at + apart)
                 if radix == 4:
                     c, d = load(work, at + 2 * apart), load(work, at + 3 * apart)
                     turned = times_i(d - b)
-                    store(work, to, (a + c) + (b + d))
+                    store(work, at, (a + c) + (b + d))
                     b, c, d = (a - c) + turned, (a + c) - (b + d), (a - c) - turned
-                    store(work, to + 2 * run, c * v.real + times_i(c) * v.imag)
-                    store(work, to + 3 * run, d * w.real + times_i(d) * w.imag)
+                    store(work, at + 2 * apart, c * v.real + times_i(c) * v.imag if p else c)
+                    store(work, at + 3 * apart, d * w.real + times_i(d) * w.imag if p else d)
                 elif radix == 5:
                     c, d, e = load(work, at + 2 * apart), load(work, at + 3 * apart), load(work, at + 4 * apart)
                     outer, inner, odd_outer, odd_inner = b + e, c + d, times_i(e - b), times_i(d - c)
-                    store(work, to, a + outer + inner)
+                    store(work, at, a + outer + inner)
                     even, odd = (
                         a + outer * _COS_FIFTH + inner * _COS_TWO_FIFTHS,
                         odd_outer * _SIN_FIFTH + odd_inner * _SIN_TWO_FIFTHS,
@@ -107,80 +114,83 @@ def _line(work: np.ndarray, source: int | np.intp, target: int, twiddles: np.nda
                         odd_outer * _SIN_TWO_FIFTHS - odd_inner * _SIN_FIFTH,
                     )
                     c, d = even + odd, even - odd
-                    store(work, to + 2 * run, c * v.real + times_i(c) * v.imag)
-                    store(work, to + 3 * run, d * w.real + times_i(d) * w.imag)
-                    store(work, to + 4 * run, e * z.real + times_i(e) * z.imag)
+                    store(work, at + 2 * apart, c * v.real + times_i(c) * v.imag if p else c)
+                    store(work, at + 3 * apart, d * w.real + times_i(d) * w.imag if p else d)
+                    store(work, at + 4 * apart, e * z.real + times_i(e) * z.imag if p else e)
                 elif radix == 3:
                     c = load(work, at + 2 * apart)
                     even, odd = a - (b + c) * _HALF, times_i(c - b) * _SIN_THIRD
-                    store(work, to, a + b + c)
+                    store(work, at, a + b + c)
                     b, c = even + odd, even - odd
-                    store(work, to + 2 * run, c * v.real + times_i(c) * v.imag)
+                    store(work, at + 2 * apart, c * v.real + times_i(c) * v.imag if p else c)
                 else:
-                    store(work, to, a + b)
+                    store(work, at, a + b)
                     b = a - b
-                store(work, to + run, b * u.real + times_i(b) * u.imag)
-        source, target, done = target, source, done * radix
-    return source, target
+                store(work, at + apart, b * u.real + times_i(b) * u.imag if p else b)
 
 
 @compiled
-def _rows_forward(image: np.ndarray, twiddles: np.ndarray, spectrum: np.ndarray, work: np.ndarray) -> None:
+def _rows_forward(image: np.ndarray, axis: Axis, spectrum: np.ndarray, work: np.ndarray) -> None:
     """Two real rows make one complex one. The last block of rows, or of columns, overlaps the one before it."""
-    size, line = len(twiddles), len(work) // 4
+    places, square = axis[2], len(work) // 2
+    size = len(places)
     rows, floats = len(image) // size, 2 * (size // 2 + 1)
     for first in range(0, rows, WIDTH):
         y = min(first, rows - WIDTH)
         for start in range(0, size, WIDTH):
             x = min(start, size - WIDTH)
             transpose(image, y * size + x, size, work, x * WIDTH, WIDTH)
-        both, apart = _line(work, np.intp(0), line, twiddles)
-        for k in range(floats // 2):
-            up, down = load(work, both + k * WIDTH), load(work, both + (size - k if k else 0) * WIDTH)
-            store(work, apart + 2 * k * WIDTH, (up + down) * _HALF)
-            store(work, apart + (2 * k + 1) * WIDTH, times_i(down - up) * _HALF)
+        _line(work, np.intp(0), axis)
         for start in range(0, floats, WIDTH):
             x = min(start, floats - WIDTH)
-            transpose(work, apart + x * WIDTH, WIDTH, spectrum, y * floats + x, floats)
+            for step in range(WIDTH // 2):
+                k = x // 2 + step
+                up, down = load(work, places[np.uintp(k)]), load(work, places[np.uintp(size - k if k else 0)])
+                store(work, square + 2 * step * WIDTH, (up + down) * _HALF)
+                store(work, square + (2 * step + 1) * WIDTH, times_i(down - up) * _HALF)
+            transpose(work, square, WIDTH, spectrum, y * floats + x, floats)
 
 
 @compiled
-def _rows_inverse(spectrum: np.ndarray, twiddles: np.ndarray, image: np.ndarray, work: np.ndarray) -> None:
-    size, line = len(twiddles), len(work) // 4
+def _rows_inverse(spectrum: np.ndarray, axis: Axis, image: np.ndarray, work: np.ndarray) -> None:
+    places, square = axis[2], len(work) // 2
+    size = len(places)
     rows, floats, scale = len(image) // size, 2 * (size // 2 + 1), np.float32(1 / len(image))
     for first in range(0, rows, WIDTH):
         y = min(first, rows - WIDTH)
         for start in range(0, floats, WIDTH):
             x = min(start, floats - WIDTH)
-            transpose(spectrum, y * floats + x, floats, work, line + x * WIDTH, WIDTH)
-        for k in range(floats // 2):
-            real = load(work, line + 2 * k * WIDTH) * scale
-            if k == 0 or 2 * k == size:
-                store(work, k * WIDTH, real)
-            else:  # in reverse order, which makes the forward transform the inverse
-                imaginary = times_i(load(work, line + (2 * k + 1) * WIDTH)) * scale
-                store(work, k * WIDTH, real - imaginary)
-                store(work, (size - k) * WIDTH, real + imaginary)
-        result, _ = _line(work, np.intp(0), line, twiddles)
+            transpose(spectrum, y * floats + x, floats, work, square, WIDTH)
+            for step in range(WIDTH // 2):
+                k, real = x // 2 + step, load(work, square + 2 * step * WIDTH) * scale
+                if k == 0 or 2 * k == size:
+                    store(work, k * WIDTH, real)
+                else:  # in reverse order, which makes the forward transform the inverse
+                    imaginary = times_i(load(work, square + (2 * step + 1) * WIDTH)) * scale
+                    store(work, k * WIDTH, real - imaginary)
+                    store(work, (size - k) * WIDTH, real + imaginary)
+        _line(work, np.intp(0), axis)
         for start in range(0, size, WIDTH):
             x = min(start, size - WIDTH)
-            transpose(work, result + x * WIDTH, WIDTH, image, y * size + x, size)
+            for step in range(WIDTH):
+                store(work, square + step * WIDTH, load(work, places[np.uintp(x + step)]))
+            transpose(work, square, WIDTH, image, y * size + x, size)
 
 
 @compiled
-def _columns(spectrum: np.ndarray, twiddles: np.ndarray, direction: np.intp, work: np.ndarray) -> None:
+def _columns(spectrum: np.ndarray, axis: Axis, direction: np.intp, work: np.ndarray) -> None:
     """In place. Each strip is read before the one to its left is written, since the last two may overlap."""
-    size, line = len(twiddles), len(work) // 4
-    floats = len(spectrum) // size
-    result, behind = 0, -1
+    places, line = axis[2], len(work) // 2
+    size = len(places)
+    floats, behind = len(spectrum) // size, -1
     for strip in range((floats + WIDTH - 1) // WIDTH + 1):
-        x, base = min(strip * WIDTH, floats - WIDTH), strip % 2 * 2 * line
+        x, base = min(strip * WIDTH, floats - WIDTH), strip % 2 * line
         is_strip = strip * WIDTH < floats
         for y in range(size):
             if is_strip:
                 store(work, base + (y if direction > 0 or y == 0 else size - y) * WIDTH, load(spectrum, y * floats + x))
             if strip:
-                store(spectrum, y * floats + behind, load(work, result + y * WIDTH))
+                store(spectrum, y * floats + behind, load(work, line - base + places[y]))
         if is_strip:
-            result, _ = _line(work, base, base + line, twiddles)
+            _line(work, np.intp(base), axis)
         behind = x
