@@ -5,6 +5,8 @@ PYTHON ?= $(firstword $(shell for python in python3 python3.13 python3.12 python
 VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS ?= 2
+# pip does this for a plain install, but not for an editable one.
+BYTECODE := $(BIN)/python -m compileall -q propercoadd_cli
 
 export OPENBLAS_NUM_THREADS ?= 1
 
@@ -37,8 +39,10 @@ $(BIN)/pip:
 
 $(VENV)/has-program: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	$(BYTECODE)
 	touch $@
 
 $(VENV)/has-tools: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(BYTECODE)
 	touch $@ $(VENV)/has-program

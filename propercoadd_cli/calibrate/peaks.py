@@ -93,22 +93,28 @@ def first_of_each(x: np.ndarray, y: np.ndarray, distance: float) -> np.ndarray:
 
 @compiled
 def _smooth(image: np.ndarray, kernel: np.ndarray, step: int, smooth: np.ndarray) -> None:
-    """Convolve along both axes and keep every `step`-th pixel."""
+    """Convolve along both axes with a symmetric kernel, and keep every `step`-th pixel."""
     height, width = image.shape
-    half = len(kernel) // 2
+    half, zero = len(kernel) // 2, np.float32(0)
     padded, across = np.zeros(width + 2 * half, np.float32), np.zeros(width, np.float32)
-    down = padded[half : half + width]
+    down, beyond = padded[half : half + width], np.zeros(width, np.float32)
     for row in range(smooth.shape[0]):
+        y, weight = row * step, kernel[half]
         for x in range(width):
-            down[x], across[x] = 0, 0
-        for y in range(max(row * step - half, 0), min(row * step + half + 1, height)):
-            weight, line = kernel[y - row * step + half], image[y]
+            down[x] = weight * (image[y, x] if image[y, x] == image[y, x] else zero)
+        for k in range(1, half + 1):
+            weight = kernel[half + k]
+            below, above = image[y - k] if y >= k else beyond, image[y + k] if y + k < height else beyond
             for x in range(width):
-                down[x] += weight * line[x] if line[x] == line[x] else np.float32(0)
-        for k in range(len(kernel)):
-            weight, line = kernel[k], padded[k : k + width]
+                low, high = below[x], above[x]
+                down[x] += weight * ((low if low == low else zero) + (high if high == high else zero))
+        weight = kernel[half]
+        for x in range(width):
+            across[x] = weight * down[x]
+        for k in range(1, half + 1):
+            weight, left, right = kernel[half + k], padded[half - k :], padded[half + k :]
             for x in range(width):
-                across[x] += weight * line[x]
+                across[x] += weight * (left[x] + right[x])
         kept = smooth[row]
         for column in range(len(kept)):
             kept[column] = across[np.uint64(column * step)]

@@ -17,9 +17,9 @@ from propercoadd_cli.cli.shared import (
     option_group,
     output_option,
     overwrite_option,
-    preload,
 )
 from propercoadd_cli.cli.stack_options import FRAME_HELP, stack_options, switch, take_options, words_option
+from propercoadd_cli.cli.startup import preload
 
 if TYPE_CHECKING:
     from propercoadd_cli.model.summary import Forecast, Summary

@@ -10,8 +10,9 @@ import click
 
 from propercoadd_cli.cli.config import config_files
 from propercoadd_cli.cli.messages import aligned, print_json, print_result, printable, progress, say, warn
-from propercoadd_cli.cli.shared import Command, json_option, option_group, output_option, overwrite_option, preload
+from propercoadd_cli.cli.shared import Command, json_option, option_group, output_option, overwrite_option
 from propercoadd_cli.cli.stack_options import FRAME_HELP, stack_options, take_options
+from propercoadd_cli.cli.startup import preload
 
 if TYPE_CHECKING:
     from propercoadd_cli.model.coadd import Exposure

@@ -1,13 +1,10 @@
 """What all commands share: the layout of their help, common options and kinds of value."""
 
-import gc
 import logging
 import math
 import re
 import shlex
-import sys
 from collections.abc import Callable, Sequence
-from importlib import import_module
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
@@ -151,17 +148,6 @@ def output_option(help: str, metavar: str = "FILE", required: bool = True) -> De
 
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace outputs that exist. An input never is.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON on standard output.")
-
-
-def preload(module: str) -> None:
-    """Import a heavy module with the garbage collector off, and keep it away from all that for good: 0.2 s saved."""
-    if module not in sys.modules:
-        gc.disable()
-        try:
-            import_module(module)
-        finally:
-            gc.freeze()
-            gc.enable()
 
 
 def command_line() -> str:

@@ -107,3 +107,16 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_in_a_log(monkeypatch, termina
     else:
         quarters = [f"Work: {done} of 200" for done in (50, 100, 150, 200)]
         assert screen.getvalue().splitlines() == [*quarters[:2], "Warning: odd", *quarters[2:]]
+
+
+def test_modules_that_are_put_off_at_the_start_still_work():
+    code = """
+import sys
+from propercoadd_cli.cli.startup import preload
+preload("propercoadd_cli.pipeline.coadd")
+assert "numpy.f2py" not in sys.modules
+import numpy
+numpy.testing.assert_equal(1, 1)
+assert numpy.f2py.get_include() and numpy.f2py is sys.modules["numpy.f2py"]
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
