@@ -152,35 +152,26 @@ def robust_scatter(values: np.ndarray) -> float:
 
 @compiled
 def _summarise(image: np.ndarray, flags: np.ndarray, maps: np.ndarray) -> None:
+    """Each loop has few arrays and no branch, so that it runs on whole vectors."""
     height, width = image.shape
-    columns = (width + BLOCK - 1) // BLOCK
-    # Sums down each pixel column first: those loops run on whole vectors.
-    count, total, squares = np.zeros(columns * BLOCK), np.zeros(columns * BLOCK), np.zeros(columns * BLOCK)
-    peak = np.zeros(columns * BLOCK)
+    columns, nothing = (width + BLOCK - 1) // BLOCK, np.float32(-np.inf)
+    lines = np.full((BLOCK, columns * BLOCK), nothing)
     for row in range((height + BLOCK - 1) // BLOCK):
-        for x in range(columns * BLOCK):
-            count[x], total[x], squares[x], peak[x] = 0.0, 0.0, 0.0, -1e300
-        for y in range(row * BLOCK, min(row * BLOCK + BLOCK, height)):
-            line, flagged = image[y], flags[y % len(flags)]
+        for k in range(BLOCK):
+            y = min(row * BLOCK + k, height - 1)
+            line, flagged, kept, is_inside = image[y], flags[y % len(flags)], lines[k], row * BLOCK + k < height
             for x in range(width):
-                good = 1.0 if flagged[x] == 0 else 0.0
-                value = good * line[x]
-                count[x] += good
-                total[x] += value
-                squares[x] += value * value
-                candidate = value + (good - 1.0) * 1e300
-                peak[x] = candidate if candidate > peak[x] else peak[x]
+                kept[x] = line[x] if (flagged[x] == 0) & is_inside else nothing
+        count, mean, scatter, peak = maps[0, row], maps[1, row], maps[2, row], maps[3, row]
         for column in range(columns):
-            n, first, second, top = 0.0, 0.0, 0.0, -1e300
+            n, first, second, top = np.float32(0), 0.0, 0.0, nothing
             for k in range(BLOCK):
-                x = column * BLOCK + k
-                n += count[x]
-                first += total[x]
-                second += squares[x]
-                top = peak[x] if peak[x] > top else top
-            mean = first / (n if n > 1 else 1.0)
-            variance = (second - first * mean) / (n - 1 if n > 2 else 1.0)
-            maps[0, row, column] = n
-            maps[1, row, column] = mean
-            maps[2, row, column] = np.sqrt(variance) if variance > (ROUNDING * mean) ** 2 else 0.0
-            maps[3, row, column] = top if n > 0 else 0.0
+                for step in range(BLOCK):
+                    value = lines[k, column * BLOCK + step]
+                    light = np.float64(value if value > nothing else np.float32(0))
+                    n, first, second = n + np.float32(value > nothing), first + light, second + light * light
+                    top = value if value > top else top
+            level = first / (n if n > 1 else 1.0)
+            variance = (second - first * level) / (n - 1 if n > 2 else 1.0)
+            count[column], mean[column], peak[column] = n, level, top if n > 0 else 0.0
+            scatter[column] = np.sqrt(variance) if variance > (ROUNDING * level) ** 2 else 0.0

@@ -34,21 +34,18 @@ def strike_spikes(image: np.ndarray, shoulder: float) -> None:
     height, width = image.shape
     thin, threshold = np.float32(2 * THIN * shoulder), np.float32(THRESHOLD)
     allowance = np.float32(3.5)  # 2.5 sigmas of the sum of two pixels
-    earlier, spikes = np.zeros(width, np.uint8), np.zeros(width, np.uint8)
+    earlier, spikes = np.empty(width, np.intp), np.empty(width, np.intp)
     earlier_count = 0
     for y in range(1, height):
-        count = 0
-        if y < height - 1:
-            left, line, right, below, above = image[y], image[y, 1:], image[y, 2:], image[y - 1, 1:], image[y + 1, 1:]
-            for x in range(width - 2):
-                least = thin * line[x] - allowance
-                spike = (line[x] > threshold) & ((left[x] + right[x] < least) | (below[x] + above[x] < least))
-                spikes[x] = spike
-                count += spike
+        count, line = 0, image[y]
+        for k in range(find_above(line[1:-1], threshold, spikes) if y < height - 1 else 0):
+            x = spikes[k] + 1
+            least = thin * line[x] - allowance
+            spikes[count] = x
+            count += (line[x - 1] + line[x + 1] < least) | (image[y - 1, x] + image[y + 1, x] < least)
         # A row is changed only once the next has been judged beside it.
-        for x in range(width - 2 if earlier_count else 0):
-            if earlier[x]:
-                image[y - 1, x + 1] = np.nan
+        for k in range(earlier_count):
+            image[y - 1, earlier[k]] = np.nan
         earlier, spikes, earlier_count = spikes, earlier, count
 
 

@@ -282,9 +282,14 @@ def _mark_squares(
     sums: np.ndarray, light: np.ndarray, level: float, limit: float, zone: Box, found: np.ndarray
 ) -> None:
     rows, columns = sums.shape
+    totals = np.empty(columns - 1, np.float32)
     for row in range(rows - 1):
+        below, above, is_any = sums[row], sums[row + 1], False
         for column in range(columns - 1):
-            total = sums[row, column] + sums[row, column + 1] + sums[row + 1, column] + sums[row + 1, column + 1]
+            totals[column] = below[column] + below[column + 1] + above[column] + above[column + 1]
+            is_any |= abs(totals[column] - level) > limit
+        for column in range(columns - 1 if is_any else 0):
+            total = totals[column]
             if total == 0 or abs(total - level) <= limit:
                 continue
             nearby = 0.0

@@ -17,7 +17,7 @@ from propercoadd_cli.io.hdus import Hdu, Unreadable, open_fits
 from propercoadd_cli.io.limits import MAX_FRAME_PIXELS, MAX_TABLE_BYTES
 
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_STRIP_BYTES = 2**19  # a strip stays in the cache while it is converted, checked and hashed
+_STRIP_BYTES = 2**21  # few calls a frame, yet a strip stays in the cache while it is converted, checked and hashed
 _HALF_STEP = 0.501  # the most that quantizing moves a value, in steps, with room for rounding
 _TABLE_LAYOUT = re.compile(r"BITPIX|NAXIS[12]?|[PG]COUNT|TFIELDS|THEAP|T(TYPE|FORM|DIM|SCAL|ZERO)\d+")
 _COLUMN_FORMAT = re.compile(r"TFORM\d+")
