@@ -96,6 +96,8 @@ class FilledStack:
 
     def settle(self) -> None:
         """Step the sky toward the fit to the real pixels alone, refilling the gaps where that matters."""
+        if all(map(self.gaps.is_whole, range(len(self.patches)))):
+            return
         zone = self.zone.slices
         wide = self._wide_gaps()
         if not wide and not self._stars_to_polish().any():

@@ -62,7 +62,7 @@ def _test(stack: FilledStack, before: Rejected, votes: np.ndarray, slack: np.nda
     objections = np.zeros(stack.shape, np.uint8)
     for index, residual in residuals.items():
         found[index] = residual.outliers(strongest, enough, objections)
-    _keep_the_worst(found, residuals, objections > votes / 2)
+    _keep_the_worst(found, residuals, objections > votes // 2)
 
     if any(outliers is not None for outliers in (*before, *found)):
         spoilt, is_stale = strongest > 0, loudest > 0
