@@ -46,7 +46,7 @@ def _compile(function: Function, nogil: bool) -> Function:
     # numba sees changes only in a function's own file, but compiles in the functions and constants of others. It
     # names what it keeps after the function, so a name that depends on those files keeps stale code from running.
     function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename)):08x}"
-    options = _OPTIONS | {"nogil": nogil}
+    options: dict[str, Any] = _OPTIONS | {"nogil": nogil}
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the installation nor the home folder can be written
