@@ -7,12 +7,12 @@ import numpy as np
 
 from propercoadd_cli.combine.interpolation import OUTSIDE
 from propercoadd_cli.combine.layer import Patch
+from propercoadd_cli.combine.rims import psf_kinds
 from propercoadd_cli.combine.sampling import Interpolated, Moved
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.frame import SATURATED
 from propercoadd_cli.model.psf import CellPsf
 
-_ALIKE = 0.06  # PSFs whose Σ P² differ by less than this share are averaged, which errs by at most 3% in flux
 # A part weighs as this power of its size. At 1 a sliver counts too little where it lies; at 0 it sets the cell's PSF.
 _SLIVER_POWER = 2 / 3
 
@@ -31,7 +31,7 @@ def split_by_psf(
         labels[Box(*psf.boxes[cell]).overlap(move.window).within(move.window)] = label
     labels = move.plane(labels)
     areas = np.bincount(labels[inner][(flags[inner] == 0) | (flags[inner] & SATURATED > 0)], minlength=len(cells))
-    kinds = _kinds(np.log(np.square(psf.planes[cells]).sum(axis=(1, 2))), areas)
+    kinds = psf_kinds(np.square(psf.planes[cells]).sum(axis=(1, 2)), areas)
     patches = []
     for kind in range(kinds.max() + 1):
         own = (kinds == kind) & (areas > 0)
@@ -43,15 +43,6 @@ def split_by_psf(
     parts = [kinds[labels] == kind for kind in range(len(patches))]
     weights = np.array([patches[0].depth[inner][part[inner]].sum() for part in parts]) + 1
     return list(map(_part, patches, parts, (weights / weights.max()) ** _SLIVER_POWER))
-
-
-def _kinds(sharpness: np.ndarray, areas: np.ndarray) -> np.ndarray:
-    """Number the cells by likeness, starting from the one with most area."""
-    kinds = np.full(len(areas), -1)
-    for largest in np.argsort(-areas, kind="stable")[: np.count_nonzero(areas)]:
-        if kinds[largest] < 0:
-            kinds[(kinds < 0) & (abs(sharpness - sharpness[largest]) < _ALIKE)] = kinds.max() + 1
-    return np.maximum(kinds, 0)  # those left reach only into the margin
 
 
 def _part(patch: Patch, pixels: np.ndarray, weight: float) -> Patch:

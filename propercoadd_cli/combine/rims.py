@@ -1,7 +1,8 @@
 """Divide the cells whose parts are covered by frames of very different seeing.
 
 Filling gives a cell one PSF, but it cannot make sharp stars where only blurred frames reach: their fluxes would come
-out low. So such a cell is cut along the frames' edges, and each piece gets the PSF of its own frames.
+out low. So such a cell is cut along the frames' edges, and each piece gets the PSF of its own frames. It is also
+cut where an earlier coadd's PSF steps, since that coadd's smaller part would have to be weighted down.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,6 +19,7 @@ _LEAST_STEPS = 3  # the narrowest piece; a star must fit
 _MATCHED = 0.72, 1.6
 _LEAST_GAIN = 500 / _STEP**2  # points that a cut must mend to be worth a cell's work and a seam
 _MOST_CUTS = 3  # in a row
+_ALIKE = 0.06  # PSFs whose Σ P² differ by less than this share are averaged, which errs by at most 3% in flux
 
 
 def divide_rims(boxes: Sequence[Box], layers: Sequence[Layer]) -> tuple[Box, ...]:
@@ -31,15 +33,26 @@ def divide_rims(boxes: Sequence[Box], layers: Sequence[Layer]) -> tuple[Box, ...
         if not any(has_rim[near]):
             pieces.append(box)
             continue
-        sources = [source for index in near.tolist() for source in _sources(layers[index], box, unit)]
+        by_layer = [list(_sources(layers[index], box, unit)) for index in near.tolist()]
+        sources = [source for own in by_layer for source in own]
         if all(covers is None for covers, _, _ in sources):
             pieces.append(box)
             continue
         shape = [-(-side // _STEP) for side in box.shape]
         covers = np.array([np.ones(shape, bool) if part is None else part for part, _, _ in sources])
         weights = np.array([(weight, weight * sharpness) for _, weight, sharpness in sources]).T
-        pieces += _divide(box, covers, weights, _MOST_CUTS)
+        steps = list(_psf_steps(covers, weights, [len(own) for own in by_layer]))
+        pieces += _divide(box, covers, weights, steps, _MOST_CUTS)
     return tuple(pieces)
+
+
+def psf_kinds(sharpness: np.ndarray, areas: np.ndarray) -> np.ndarray:
+    """Number an earlier coadd's cells by the likeness of their Σ P², starting from the one with most area."""
+    kinds = np.full(len(areas), -1)
+    for largest in np.argsort(-areas, kind="stable")[: np.count_nonzero(areas)]:
+        if kinds[largest] < 0:
+            kinds[(kinds < 0) & (abs(np.log(sharpness / sharpness[largest])) < _ALIKE)] = kinds.max() + 1
+    return np.maximum(kinds, 0)  # those left reach only into the margin
 
 
 def _covers(layer: Layer, box: Box) -> bool:
@@ -76,16 +89,42 @@ def _sources(layer: Layer, box: Box, unit: float) -> Iterator[tuple[np.ndarray |
     yield covers, weight, float(np.vdot(stamp, stamp)) * area
 
 
-def _divide(box: Box, covers: np.ndarray, weights: np.ndarray, cuts: int) -> list[Box]:
+def _psf_steps(covers: np.ndarray, weights: np.ndarray, counts: list[int]) -> Iterator[np.ndarray]:
+    """For each layer with several kinds of PSF, a (kind, source) matrix of its share in the cell's weight.
+
+    `counts` has the number of each layer's sources.
+    """
+    ends = np.cumsum(counts)
+    layers = [slice(end - count, end) for count, end in zip(counts, ends, strict=True) if count]
+    total = sum(weights[0, own.start] for own in layers)
+    for own in (own for own in layers if own.stop - own.start > 1):
+        kinds = psf_kinds(weights[1, own], covers[own].sum(axis=(1, 2)))
+        if kinds.any():
+            shares = np.zeros((kinds.max() + 1, len(covers)))
+            shares[kinds, np.arange(len(covers))[own]] = weights[0, own] / total
+            yield shares
+
+
+def _slighted(steps: list[np.ndarray], areas: np.ndarray) -> np.ndarray:
+    """The points that lie outside each layer's largest kind of PSF, by its share. `areas` is (source, piece)."""
+    by_kind = (shares @ areas for shares in steps)
+    return sum((own.sum(axis=0) - own.max(axis=0) for own in by_kind), np.zeros(areas.shape[1]))
+
+
+def _divide(box: Box, covers: np.ndarray, weights: np.ndarray, steps: list[np.ndarray], cuts: int) -> list[Box]:
     """`covers` is (source, y, x); `weights` has each source's weight, and that times its sharpness."""
     local = _sharpness(weights, covers)
-    best, choice = _mismatched(local, _sharpness(weights, covers.max(axis=(1, 2)))) - _LEAST_GAIN, None
+    areas = covers.sum(axis=(1, 2))[:, None]
+    uncut = _mismatched(local, _sharpness(weights, covers.max(axis=(1, 2)))) + _slighted(steps, areas)[0]
+    best, choice = uncut - _LEAST_GAIN, None
     for axis in (0, 1) if cuts and best > 0 else ():
         touches, lines = covers.max(axis=2 - axis), np.moveaxis(local, axis, 0)
         before = _sharpness(weights, np.logical_or.accumulate(touches, axis=1))
         after = _sharpness(weights, np.logical_or.accumulate(touches[:, ::-1], axis=1))[::-1]
+        areas_before = covers.sum(axis=2 - axis).cumsum(axis=1)
+        slighted = _slighted(steps, areas_before) + _slighted(steps, areas - areas_before)
         for at in range(_LEAST_STEPS, len(lines) - _LEAST_STEPS + 1):
-            left = _mismatched(lines[:at], before[at - 1]) + _mismatched(lines[at:], after[at])
+            left = _mismatched(lines[:at], before[at - 1]) + _mismatched(lines[at:], after[at]) + slighted[at - 1]
             if left < best:
                 best, choice = left, (axis, at)
     if choice is None:
@@ -96,7 +135,7 @@ def _divide(box: Box, covers: np.ndarray, weights: np.ndarray, cuts: int) -> lis
     else:
         parts = box._replace(x1=box.x0 + at * _STEP), box._replace(x0=box.x0 + at * _STEP)
     halves = zip(parts, np.split(covers, [at], axis=axis + 1), strict=True)
-    return [piece for part, half in halves for piece in _divide(part, half, weights, cuts - 1)]
+    return [piece for part, half in halves for piece in _divide(part, half, weights, steps, cuts - 1)]
 
 
 def _sharpness(weights: np.ndarray, covers: np.ndarray) -> np.ndarray:

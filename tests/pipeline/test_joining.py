@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from propercoadd_cli import CoaddError, MaskBit, Options, coadd_files
+from propercoadd_cli.model.box import Box
 from propercoadd_cli.pipeline.simulate import write_stack
 from propercoadd_cli.simulate.stack import StackSpec, simulate_stack
 from tests.combine.skies import significance
@@ -44,7 +45,8 @@ def test_a_coadd_plus_one_frame_with_cosmic_rays_is_the_coadd_of_all(frames, ear
     for field in ("share", "flux_scale", "fwhm"):
         ours, theirs = ([getattr(row, field) for row in coadd.inputs] for coadd in (joined, whole))
         assert ours == pytest.approx(theirs, rel=0.1 if field == "share" else 0.002)
-    assert joined.psfs.photon_noise == pytest.approx(whole.psfs.photon_noise, rel=0.03)
+    ours, theirs = (coadd.psfs.photon_noise[coadd.psfs.cells_on(Box(95, 96, 85, 86))] for coadd in (joined, whole))
+    assert ours == pytest.approx(theirs, rel=0.03)
     assert not joined.warnings
 
 
@@ -88,3 +90,24 @@ def test_faint_stars_keep_their_flux_where_only_a_blurred_frame_reaches(tmp_path
         assert len(ratio) > 40
         assert np.sqrt(np.mean(((ratio - 1) / error) ** 2)) < 1.2
         assert ratio.mean() == pytest.approx(1, abs=0.02)
+
+
+def information(coadd):
+    """Each pixel's squared signal-to-noise ratio for a unit star."""
+    squares = coadd.f_r.astype(float) ** 2
+    for box, stamp in zip(coadd.psfs.boxes, coadd.psfs.planes, strict=True):
+        squares[Box(*box).slices] *= np.sum(stamp**2)
+    return squares
+
+
+@pytest.mark.parametrize("seed", [2, 4, 6])
+def test_joined_coadds_keep_their_depth_on_narrow_cells_of_the_rim(tmp_path, seed):
+    spec = StackSpec(frames=6, shape=(240, 240), dither=25, fwhm=(2.3, 6), seed=seed)
+    frames = write_stack(tmp_path / "frames", spec)
+    grid = {"reference": frames[0], "footprint": "reference"}
+    paths = [tmp_path / "even.fits", tmp_path / "odd.fits"]
+    halves = [coadd_of(frames[k::2], path, **grid) for k, path in enumerate(paths)]
+    assert any(len(half.psfs.boxes) > 1 for half in halves)
+    joined = coadd_of(paths, tmp_path / "joined.fits", reference=paths[0], footprint="reference")
+    kept = information(joined) / sum(map(information, halves))
+    assert np.percentile(kept, 2) > 0.95
