@@ -4,6 +4,7 @@ import numpy as np
 
 from propercoadd_cli.combine.layer import Patch, no_pixels
 from propercoadd_cli.combine.screen import OUTLIER_SIGMA
+from propercoadd_cli.combine.trails import LEAST_TRAIL_PIXELS, hidden_trails
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.psf import peak_and_powers
@@ -56,7 +57,15 @@ class Residual:
         streaks = np.float32(OUTLIER_SIGMA * 3 * slow_noise**0.5), _STREAK_REACH + int(self._leverage > LEADING)
         evidence = self._excess, self.prediction, self._was_out, strongest
         is_any = _mark_all(*evidence, *streaks, self._zone, self._patch.depth, tested, found, objections)
-        return found if is_any else None
+        if not is_any:
+            return None
+        if np.count_nonzero(found) >= LEAST_TRAIL_PIXELS:
+            hidden = hidden_trails(found, self._excess, self.prediction)
+            if hidden is not None:
+                hidden &= (self._patch.depth > 0) & tested & ~found
+                found |= hidden
+                objections += hidden
+        return found
 
     def strength(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """How far the frame is off in and around these pixels."""

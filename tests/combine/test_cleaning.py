@@ -137,3 +137,16 @@ def test_speckles_are_not_outliers():
     coadd = coadd_arrays(images, psfs, [1] * 12)
     assert sum(row.rejected for row in coadd.inputs) == 0
     assert fit_star(coadd, 74, 74)[0] == pytest.approx(1e5, rel=0.005)
+
+
+@pytest.mark.parametrize("frame", [0, 3])
+@pytest.mark.parametrize("degrees", [0, 35, 90])
+def test_a_trail_adds_no_light_to_the_star_that_it_crosses(frame, degrees):
+    images, psfs = frames(SHAPE, [(110, 90, 2e4), (40, 160, 2e4)], FWHMS)
+    y, x = np.indices(SHAPE)
+    across = (y - 90) * np.cos(np.radians(degrees)) - (x - 110) * np.sin(np.radians(degrees))
+    images[frame] += 40 * np.exp(-0.5 * (across / 1.5) ** 2)
+    coadd = coadd_arrays(images, psfs, UNIT)
+    assert fit_star(coadd, 110, 90)[0] == pytest.approx(2e4, rel=0.002)
+    assert coadd.mask[90, 110] & MaskBit.REJECTED
+    assert not coadd.mask[150:170, 30:50].any()

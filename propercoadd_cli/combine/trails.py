@@ -1,0 +1,32 @@
+"""Carry a trail on across the stars in its way. Their light excuses a residual, so no test of pixels sees it there."""
+
+import numpy as np
+from scipy import ndimage
+
+from propercoadd_cli.combine.nearby import largest_nearby
+
+LEAST_TRAIL_PIXELS = 400  # rejected in a cell; cosmic rays alone seldom make as many, and the search takes time
+_LEAST_LENGTH = 40  # pixels
+_LEAST_ELONGATION = 4  # length over width
+_LONGEST_GAP = 40  # pixels beyond a piece's end: the width of a bright star
+_HIDING_LIGHT = 3.0  # sigma, within
+_HIDING_REACH = 3  # pixels
+_EVEN_SPAN = 12**0.5  # the span of evenly spread values, over their standard deviation
+
+
+def hidden_trails(found: np.ndarray, excess: np.ndarray, prediction: np.ndarray) -> np.ndarray | None:
+    """The pixels under light that lie in line with a long, straight and bright piece of the `found` outliers."""
+    labels, _ = ndimage.label(found, np.ones((3, 3)))
+    lit, hidden = None, np.zeros(found.shape, bool)
+    for label, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
+        if np.hypot(rows.stop - rows.start, columns.stop - columns.start) < _LEAST_LENGTH:
+            continue
+        places = np.argwhere(labels[rows, columns] == label) + np.array([rows.start, columns.start])
+        variances, axes = np.linalg.eigh(np.cov(places.T))
+        width, length = _EVEN_SPAN * np.sqrt(np.maximum(variances, 0))
+        if length < max(_LEAST_LENGTH, _LEAST_ELONGATION * width) or excess[tuple(places.T)].sum() <= 0:
+            continue
+        lit = np.argwhere(largest_nearby(prediction, _HIDING_REACH) > _HIDING_LIGHT) if lit is None else lit
+        across, along = abs((lit - places.mean(axis=0)) @ axes).T
+        hidden[tuple(lit[(across <= width / 2) & (along <= length / 2 + _LONGEST_GAP)].T)] = True
+    return hidden if hidden.any() else None
