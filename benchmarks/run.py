@@ -9,6 +9,7 @@ import argparse
 import os
 import shutil
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,6 +19,7 @@ import numpy as np
 from astropy.io import fits
 
 from benchmarks.measuring import PROGRAM, cost, middle
+from propercoadd_cli.cli.main import main as command
 from propercoadd_cli.pipeline.simulate import write_stack
 from propercoadd_cli.simulate.spec import StackSpec
 
@@ -36,15 +38,6 @@ SURVEY = replace(
 )
 UNMEASURED = replace(SURVEY, gives=("wcs", "mask", "gain"))
 SPEED = {"Registered": REGISTERED, "Survey": SURVEY, "Unmeasured": UNMEASURED}
-TINY = {
-    "frames": 3,
-    "shape": (128, 128),
-    "star_density": 1500,
-    "dither": 0,
-    "cosmic_rays": 1,
-    "hot_pixels": 1,
-    "trails": 0,
-}
 GROWTH = {
     "30 frames of 2048²": replace(SURVEY, frames=30),
     "300 frames of 2048²": replace(SURVEY, frames=300),
@@ -103,14 +96,20 @@ def speed(repeats: int) -> None:
 
 
 def threads(repeats: int) -> None:
-    """The quickest of some runs each, in turns: a machine shared with others only ever adds time."""
-    print("| Frames | Start-up, seconds | One thread | Two threads | Times as fast, start-up aside |")
-    print("| --- " * 5 + "|")
+    """The command is run within this process, which leaves out its start. Each ratio is of two runs in a row."""
+
+    def seconds(frames: list[Path], count: int) -> float:
+        begun = time.perf_counter()
+        command.main([*map(str, coadd(frames, "--quiet", "--threads", count)[1:])], standalone_mode=False)
+        return time.perf_counter() - begun
+
+    print("| Frames | One thread, seconds | Two threads | Times as fast | Range |", "| --- " * 5 + "|", sep="\n")
     for name, spec in SPEED.items():
-        with simulated(spec) as frames, simulated(replace(spec, **TINY)) as tiny:
-            commands = coadd(tiny, "--threads", 1), coadd(frames, "--threads", 1), coadd(frames, "--threads", 2)
-            start_up, one, two = np.min([[cost(c).seconds for c in commands] for _ in range(2 * repeats)], axis=0)
-        print(f"| {name} | {start_up:.2f} | {one:.2f} | {two:.2f} | {(one - start_up) / (two - start_up):.2f} |")
+        with simulated(spec) as frames:
+            seconds(frames, 2)  # loads the libraries and the compiled code
+            one, two = np.array([(seconds(frames, 1), seconds(frames, 2)) for _ in range(2 * repeats + 1)]).T
+        ratios = f"{np.median(one / two):.2f} | {min(one / two):.2f} to {max(one / two):.2f}"
+        print(f"| {name} | {np.median(one):.1f} | {np.median(two):.1f} | {ratios} |", flush=True)
 
 
 def start(repeats: int) -> None:
