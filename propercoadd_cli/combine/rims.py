@@ -41,7 +41,8 @@ def divide_rims(boxes: Sequence[Box], layers: Sequence[Layer]) -> tuple[Box, ...
         shape = [-(-side // _STEP) for side in box.shape]
         covers = np.array([np.ones(shape, bool) if part is None else part for part, _, _ in sources])
         weights = np.array([(weight, weight * sharpness) for _, weight, sharpness in sources]).T
-        steps = list(_psf_steps(covers, weights, [len(own) for own in by_layer]))
+        owners = np.array([layer for layer, own in enumerate(by_layer) for _ in own])
+        steps = list(_psf_steps(covers, weights, owners))
         pieces += _divide(box, covers, weights, steps, _MOST_CUTS)
     return tuple(pieces)
 
@@ -89,19 +90,18 @@ def _sources(layer: Layer, box: Box, unit: float) -> Iterator[tuple[np.ndarray |
     yield covers, weight, float(np.vdot(stamp, stamp)) * area
 
 
-def _psf_steps(covers: np.ndarray, weights: np.ndarray, counts: list[int]) -> Iterator[np.ndarray]:
+def _psf_steps(covers: np.ndarray, weights: np.ndarray, owners: np.ndarray) -> Iterator[np.ndarray]:
     """For each layer with several kinds of PSF, a (kind, source) matrix of its share in the cell's weight.
 
-    `counts` has the number of each layer's sources.
+    `owners` has each source's layer.
     """
-    ends = np.cumsum(counts)
-    layers = [slice(end - count, end) for count, end in zip(counts, ends, strict=True) if count]
-    total = sum(weights[0, own.start] for own in layers)
-    for own in (own for own in layers if own.stop - own.start > 1):
+    layers, firsts, counts = np.unique(owners, return_index=True, return_counts=True)
+    for layer in layers[counts > 1]:
+        own = np.flatnonzero(owners == layer)
         kinds = psf_kinds(weights[1, own], covers[own].sum(axis=(1, 2)))
         if kinds.any():
             shares = np.zeros((kinds.max() + 1, len(covers)))
-            shares[kinds, np.arange(len(covers))[own]] = weights[0, own] / total
+            shares[kinds, own] = weights[0, own] / weights[0, firsts].sum()
             yield shares
 
 
@@ -115,16 +115,15 @@ def _divide(box: Box, covers: np.ndarray, weights: np.ndarray, steps: list[np.nd
     """`covers` is (source, y, x); `weights` has each source's weight, and that times its sharpness."""
     local = _sharpness(weights, covers)
     areas = covers.sum(axis=(1, 2))[:, None]
-    uncut = _mismatched(local, _sharpness(weights, covers.max(axis=(1, 2)))) + _slighted(steps, areas)[0]
+    uncut = _mismatched(local, _sharpness(weights, areas[:, 0] > 0)) + _slighted(steps, areas)[0]
     best, choice = uncut - _LEAST_GAIN, None
     for axis in (0, 1) if cuts and best > 0 else ():
-        touches, lines = covers.max(axis=2 - axis), np.moveaxis(local, axis, 0)
-        before = _sharpness(weights, np.logical_or.accumulate(touches, axis=1))
-        after = _sharpness(weights, np.logical_or.accumulate(touches[:, ::-1], axis=1))[::-1]
-        areas_before = covers.sum(axis=2 - axis).cumsum(axis=1)
-        slighted = _slighted(steps, areas_before) + _slighted(steps, areas - areas_before)
+        lines, areas_before = np.moveaxis(local, axis, 0), covers.sum(axis=2 - axis).cumsum(axis=1)
+        areas_after = areas - areas_before
+        before, after = _sharpness(weights, areas_before > 0), _sharpness(weights, areas_after > 0)
+        slighted = _slighted(steps, areas_before) + _slighted(steps, areas_after)
         for at in range(_LEAST_STEPS, len(lines) - _LEAST_STEPS + 1):
-            left = _mismatched(lines[:at], before[at - 1]) + _mismatched(lines[at:], after[at]) + slighted[at - 1]
+            left = _mismatched(lines[:at], before[at - 1]) + _mismatched(lines[at:], after[at - 1]) + slighted[at - 1]
             if left < best:
                 best, choice = left, (axis, at)
     if choice is None:

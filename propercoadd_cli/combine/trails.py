@@ -1,5 +1,7 @@
 """Carry a trail on across the stars in its way. Their light excuses a residual, so no test of pixels sees it there."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import ndimage
 
@@ -16,17 +18,24 @@ _EVEN_SPAN = 12**0.5  # the span of evenly spread values, over their standard de
 
 def hidden_trails(found: np.ndarray, excess: np.ndarray, prediction: np.ndarray) -> np.ndarray | None:
     """The pixels under light that lie in line with a long, straight and bright piece of the `found` outliers."""
+    pieces = list(_straight_pieces(found, excess))
+    if not pieces:
+        return None
+    lit, hidden = np.argwhere(largest_nearby(prediction, _HIDING_REACH) > _HIDING_LIGHT), np.zeros(found.shape, bool)
+    for centre, axes, width, length in pieces:
+        across, along = abs((lit - centre) @ axes).T
+        hidden[tuple(lit[(across <= width / 2) & (along <= length / 2 + _LONGEST_GAP)].T)] = True
+    return hidden
+
+
+def _straight_pieces(found: np.ndarray, excess: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, float, float]]:
+    """The centre of each, its directions across and along as columns, its width and its length."""
     labels, _ = ndimage.label(found, np.ones((3, 3)))
-    lit, hidden = None, np.zeros(found.shape, bool)
     for label, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
         if np.hypot(rows.stop - rows.start, columns.stop - columns.start) < _LEAST_LENGTH:
             continue
         places = np.argwhere(labels[rows, columns] == label) + np.array([rows.start, columns.start])
         variances, axes = np.linalg.eigh(np.cov(places.T))
         width, length = _EVEN_SPAN * np.sqrt(np.maximum(variances, 0))
-        if length < max(_LEAST_LENGTH, _LEAST_ELONGATION * width) or excess[tuple(places.T)].sum() <= 0:
-            continue
-        lit = np.argwhere(largest_nearby(prediction, _HIDING_REACH) > _HIDING_LIGHT) if lit is None else lit
-        across, along = abs((lit - places.mean(axis=0)) @ axes).T
-        hidden[tuple(lit[(across <= width / 2) & (along <= length / 2 + _LONGEST_GAP)].T)] = True
-    return hidden if hidden.any() else None
+        if length >= max(_LEAST_LENGTH, _LEAST_ELONGATION * width) and excess[tuple(places.T)].sum() > 0:
+            yield places.mean(axis=0), axes, width, length
