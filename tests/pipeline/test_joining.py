@@ -8,6 +8,7 @@ import pytest
 
 from propercoadd_cli import CoaddError, MaskBit, Options, coadd_files
 from propercoadd_cli.model.box import Box
+from propercoadd_cli.model.psf import nearest_cell
 from propercoadd_cli.pipeline.simulate import write_stack
 from propercoadd_cli.simulate.stack import StackSpec, simulate_stack
 from tests.combine.skies import significance
@@ -45,7 +46,8 @@ def test_a_coadd_plus_one_frame_with_cosmic_rays_is_the_coadd_of_all(frames, ear
     for field in ("share", "flux_scale", "fwhm"):
         ours, theirs = ([getattr(row, field) for row in coadd.inputs] for coadd in (joined, whole))
         assert ours == pytest.approx(theirs, rel=0.1 if field == "share" else 0.002)
-    ours, theirs = (coadd.psfs.photon_noise[coadd.psfs.cells_on(Box(95, 96, 85, 86))] for coadd in (joined, whole))
+    y, x = np.argwhere(whole.nframes == len(frames)).T[:, :, None]  # a cell cut off on the rim has other frames
+    ours, theirs = (coadd.psfs.photon_noise[nearest_cell(coadd.psfs.boxes, x, y)] for coadd in (joined, whole))
     assert ours == pytest.approx(theirs, rel=0.03)
     assert not joined.warnings
 
