@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -23,6 +25,7 @@ _OPTIONS: dict[str, Any] = {
     # The last bits would then depend on the order of tasks, and on whether the code was compiled or loaded.
     "forceinline": True,
 }
+_NEWEST_TRIED = 0, 68  # of numba, with _QuickCache; a later one loads code in its own way, 0.2 s slower
 _PACKAGE = Path(__file__).parent
 _OWN_IMPORT = re.compile(rb"^from propercoadd_cli\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
 
@@ -51,7 +54,18 @@ def _compile(function: Function, nogil: bool) -> Function:
         dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the installation nor the home folder can be written
         dispatcher = numba.njit(cache=_use_temporary_cache(), **options)(function)
+    if numba.version_info.short <= _NEWEST_TRIED and isinstance(getattr(dispatcher, "_cache", None), FunctionCache):
+        dispatcher._cache.__class__ = _QuickCache
     return cast(Function, dispatcher)
+
+
+class _QuickCache(FunctionCache):
+    """numba imports its whole compiler, and scipy.linalg, before it loads kept code. That needs only the allocator."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
 
 
 @cache

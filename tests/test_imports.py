@@ -10,7 +10,7 @@ import pytest
 import propercoadd_cli
 
 ROOT = Path(propercoadd_cli.__file__).parent
-BASE = {"model", "errors", "jit", "version"}
+BASE = {"model", "deferred", "errors", "jit", "version"}
 LEAVES = {"io", "report", "simulate", "calibrate", "register", "combine"}
 MIDDLE = {"analysis": {"combine"}, "speckle": {"combine"}}
 MAY_IMPORT = dict.fromkeys(BASE | LEAVES, set()) | MIDDLE

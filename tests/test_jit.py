@@ -68,3 +68,17 @@ sys.stdout.buffer.write(score.tobytes() + transform.forward(pixels).tobytes())
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     first, later = (subprocess.check_output([sys.executable, "-c", code], env=environment) for _ in range(2))
     assert first and first == later
+
+
+def test_kept_code_runs_without_the_compiler_and_new_code_still_compiles(package):
+    (package / "loop.py").write_text(LOOP.replace("return LIMIT", "return np.ones(LIMIT).size") + "import numpy as np")
+    run(package)
+    code = """
+import sys, numba
+from propercoadd_cli import jit, loop
+assert loop.limit() == 1 and not jit.was_compiled(loop.limit)
+assert "numba.np.linalg" not in sys.modules or numba.version_info.short > jit._NEWEST_TRIED
+assert numba.njit(lambda: loop.limit() + 1)() == 2
+"""
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    assert subprocess.run([sys.executable, "-B", "-c", code], cwd=package.parent, env=environment).returncode == 0

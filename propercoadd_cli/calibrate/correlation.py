@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from propercoadd_cli.calibrate.blocks import BLOCK
+from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.psf import fit_stamp
 
 REACH = 8  # the longest lag measured
-PATCH = 56  # with REACH, a fast transform's length
+PATCH = 56  # pixels a side
 QUICK_PATCHES, MOST_PATCHES = 16, 160
 MATERIAL = 0.02  # correlation that would show in R
 SIGNIFICANCE = 5.0
@@ -31,8 +32,8 @@ class Covariance(NamedTuple):
 
 def blank_covariance(image: np.ndarray, blank: np.ndarray) -> Covariance:
     """The autocorrelation of the `blank` blocks of a normalised frame. A small sample settles most frames."""
-    quick = _sample_covariance(image, blank, QUICK_PATCHES)
-    return quick if quick.is_white else _sample_covariance(image, blank, MOST_PATCHES)
+    quick = _sample_covariance(image, blank, QUICK_PATCHES, 1)
+    return quick if quick.is_white else _sample_covariance(image, blank, MOST_PATCHES, REACH)
 
 
 def noise_correlation(covariance: Covariance, psf: np.ndarray) -> np.ndarray | None:
@@ -86,25 +87,46 @@ def _shares(shapes: np.ndarray, lags: np.ndarray) -> np.ndarray:
         free[np.argmin(shares[:-1])] = False
 
 
-def _sample_covariance(image: np.ndarray, blank: np.ndarray, most: int) -> Covariance:
+def _sample_covariance(image: np.ndarray, blank: np.ndarray, most: int, reach: int) -> Covariance:
     height, width = (min(PATCH, side // BLOCK * BLOCK) for side in image.shape)
     rows, columns = image.shape[0] // height, image.shape[1] // width
-
-    def patches(array: np.ndarray, step: int) -> np.ndarray:
-        cut = array[: rows * height // step, : columns * width // step]
-        return cut.reshape(rows, height // step, columns, width // step).swapaxes(1, 2)
-
-    open_blocks = patches(blank > 0, BLOCK)
-    room = np.count_nonzero(open_blocks, axis=(2, 3)).ravel()
+    is_open = blank > 0
+    bands = is_open[: rows * height // BLOCK, : columns * width // BLOCK].reshape(rows, height // BLOCK, -1)
+    room = bands.sum(axis=1, dtype=np.uint8).reshape(rows * columns, -1).sum(axis=1)
     roomy = np.flatnonzero(room >= room.max() / 2)
-    chosen = np.divmod(roomy[np.linspace(0, len(roomy) - 1, min(most, len(roomy))).astype(int)], columns)
-    values = patches(image, 1)[chosen]
-    good = open_blocks[chosen].repeat(BLOCK, 1).repeat(BLOCK, 2) & np.isfinite(values)
-    shape = (height + REACH + 1) // 2 * 2, (width + REACH + 1) // 2 * 2
-    spectra = fft.rfft2(np.array([np.where(good, values, np.float32(0)), good], np.float32), shape)
-    products, pairs = (_central_lags(plane) for plane in fft.irfft2((spectra.real**2 + spectra.imag**2).sum(1), shape))
+    row, column = np.divmod(roomy[np.linspace(0, len(roomy) - 1, min(most, len(roomy))).astype(int)], columns)
+    products, pairs = sums = np.zeros((2, 2 * reach + 1, 2 * reach + 1))
+    _sum_products(image, is_open, row * height, column * width, (height, width), sums)
     lags = products / np.maximum(pairs, 1)
-    return Covariance(lags / max(lags[REACH, REACH], 1e-30), max(pairs[REACH, REACH + 1], 1) ** -0.5)
+    return Covariance(lags / max(lags[reach, reach], 1e-30), max(pairs[reach, reach + 1], 1) ** -0.5)
+
+
+@compiled
+def _sum_products(
+    image: np.ndarray, is_open: np.ndarray, y0: np.ndarray, x0: np.ndarray, shape: tuple[int, int], sums: np.ndarray
+) -> None:
+    """For each lag, the products of good pixels within the patches, and their number.
+
+    A patch lies in one line, with zeros between its rows, so that each lag is one shift.
+    """
+    reach, (height, width) = sums.shape[1] // 2, shape
+    span = width + reach
+    lines = np.zeros((2, (height + reach + 1) * span), np.float32)
+    for patch in range(len(y0)):
+        for y in range(height):
+            line, blocks = image[y0[patch] + y, x0[patch] :], is_open[(y0[patch] + y) // BLOCK, x0[patch] // BLOCK :]
+            values, good = lines[0, y * span :], lines[1, y * span :]
+            for x in range(width):
+                is_good = blocks[x // BLOCK] & (line[x] == line[x])
+                values[x], good[x] = line[x] if is_good else np.float32(0), is_good
+        for kind in range(2):
+            for dy in range(reach + 1):
+                for dx in range(-reach if dy else 0, reach + 1):
+                    total, here, there = np.float32(0), lines[kind], lines[kind, dy * span + dx :]
+                    for k in range(height * span):
+                        total += here[k] * there[k]
+                    sums[kind, reach + dy, reach + dx] += total
+                    sums[kind, reach - dy, reach - dx] = sums[kind, reach + dy, reach + dx]
 
 
 def _central_lags(wrapped: np.ndarray) -> np.ndarray:

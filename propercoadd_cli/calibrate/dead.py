@@ -1,9 +1,9 @@
 """Parts of a frame that show no sky, although no mask says so."""
 
 import numpy as np
-from scipy import ndimage
 
 from propercoadd_cli.calibrate.blocks import BLOCK, median, robust_scatter, sample
+from propercoadd_cli.deferred import ndimage
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from propercoadd_cli.calibrate.blocks import BLOCK, Blocks, Tiling, median
 from propercoadd_cli.calibrate.sky import Sky
 from propercoadd_cli.calibrate.surface import Surface, fill_gaps, fit_polynomial, fit_surface, highest_degree
+from propercoadd_cli.deferred import ndimage
 from propercoadd_cli.model.frame import Frame, Pixels
 from propercoadd_cli.model.mesh import Mesh
 

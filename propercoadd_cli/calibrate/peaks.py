@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from propercoadd_cli.calibrate.blocks import median, robust_scatter
 from propercoadd_cli.jit import compiled
@@ -83,9 +82,19 @@ def spread_out(x: np.ndarray, y: np.ndarray, shape: tuple[int, ...], most: int) 
 
 def first_of_each(x: np.ndarray, y: np.ndarray, distance: float) -> np.ndarray:
     """True for the entries with no earlier one within `distance`."""
-    first = np.ones(len(x), bool)
-    first[cKDTree(np.c_[x, y]).query_pairs(distance, output_type="ndarray")[:, 1]] = False
+    first = np.empty(len(x), bool)
+    _mark_first(np.array([x, y], float), float(distance), first)
     return first
+
+
+@compiled
+def _mark_first(places: np.ndarray, distance: float, first: np.ndarray) -> None:
+    x, y = places[0], places[1]
+    for k in range(len(first)):
+        close = 0
+        for earlier in range(k):
+            close += (x[earlier] - x[k]) ** 2 + (y[earlier] - y[k]) ** 2 <= distance * distance
+        first[k] = close == 0
 
 
 @compiled

@@ -5,12 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
-from scipy.spatial.distance import cdist
 
 from propercoadd_cli.calibrate.blocks import median, robust_scatter
 from propercoadd_cli.calibrate.peaks import Peaks, first_of_each, spread_out
 from propercoadd_cli.calibrate.surface import powers_up_to
+from propercoadd_cli.deferred import spatial
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.psf import FWHM_PER_SIGMA
 
@@ -92,7 +91,7 @@ def pick_stars(shapes: Shapes, frame_shape: tuple[int, ...]) -> tuple[Shapes, in
     """
     form, error = shapes.form, 1.2 / shapes.snr
     weight = 1 / (error**2 + LOCUS_WIDTH**2)
-    distance = cdist(form, form, "sqeuclidean")
+    distance = spatial.distance.cdist(form, form, "sqeuclidean")
     # Clumps of hot pixels are small too, so the very narrowest sources need more company to be believed.
     company = np.exp(-0.5 * distance * weight) @ (weight**2 * np.where(shapes.sigma < SUSPECT, 0.2, 1))
     crowded = np.flatnonzero(company >= 0.4 * company.max())
@@ -117,14 +116,14 @@ def pick_stars(shapes: Shapes, frame_shape: tuple[int, ...]) -> tuple[Shapes, in
 def without_twins(stars: Shapes, reach: float) -> tuple[Shapes, float]:
     """Where the telescope jumped and most stars show twice, one image of each and the length of the jump."""
     places = stars.x + 1j * stars.y
-    pairs = cKDTree(np.c_[stars.x, stars.y]).query_pairs(reach, output_type="ndarray")
+    pairs = spatial.cKDTree(np.c_[stars.x, stars.y]).query_pairs(reach, output_type="ndarray")
     least = max(4, LEAST_TWINS * len(places))
     if len(pairs) < least:
         return stars, 0.0
     first, second = np.r_[pairs, pairs[:, ::-1]].T
     steps = places[second] - places[first]
     points = np.c_[steps.real, steps.imag]
-    step = steps[np.argmax(cKDTree(points).query_ball_point(points, 0.7, return_length=True))]
+    step = steps[np.argmax(spatial.cKDTree(points).query_ball_point(points, 0.7, return_length=True))]
     first, second = first[abs(steps - step) < 1.4], second[abs(steps - step) < 1.4]
     if len(first) < least or np.isin(first, second).mean() > 0.2:  # then they stand in rows, not in pairs
         return stars, 0.0

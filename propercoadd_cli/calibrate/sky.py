@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from propercoadd_cli.calibrate.blocks import BLOCK, Blocks, Tiling, median, robust_scatter, sample
 from propercoadd_cli.calibrate.surface import Surface, blur, fill_gaps, fit_polynomial, fit_surface, highest_degree
+from propercoadd_cli.deferred import ndimage
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.mesh import Mesh
 from propercoadd_cli.model.scan import find_above

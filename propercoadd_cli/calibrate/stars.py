@@ -3,12 +3,12 @@
 from dataclasses import fields
 
 import numpy as np
-from scipy import fft
 
 from propercoadd_cli.calibrate.fitting import Fits, cut_out, fit_stars, stamps_at, window_half
 from propercoadd_cli.calibrate.peaks import find_peaks, first_of_each, spread_out, strike_spikes
 from propercoadd_cli.calibrate.profile import core_moments, offsets
 from propercoadd_cli.calibrate.shapes import axes
+from propercoadd_cli.deferred import fft
 from propercoadd_cli.model.calibration import Stars
 from propercoadd_cli.model.psf import Psf, fit_stamp
 

@@ -4,9 +4,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from propercoadd_cli.calibrate.blocks import Tiling
+from propercoadd_cli.deferred import ndimage
 from propercoadd_cli.jit import compiled_brief
 from propercoadd_cli.model.mesh import Mesh
 

@@ -3,11 +3,11 @@
 from functools import cache, cached_property, lru_cache
 
 import numpy as np
-from scipy import ndimage
 
 from propercoadd_cli.combine import interpolation
 from propercoadd_cli.combine.cells import CellPlan
 from propercoadd_cli.combine.interpolation import REACH, TAPS
+from propercoadd_cli.deferred import ndimage
 from propercoadd_cli.model.layout import Warp
 
 _FINER = 1.1  # a frame with more pixels than this to one of the output's is smoothed first, or its noise would alias

@@ -8,10 +8,10 @@ from itertools import pairwise
 from math import inf, prod
 
 import numpy as np
-from scipy import fft
 
 from propercoadd_cli.combine.layer import Layer
 from propercoadd_cli.combine.rims import divide_rims
+from propercoadd_cli.combine.transform import next_side
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.psf import CellPsf
 
@@ -60,7 +60,7 @@ class CellPlan:
         """The box with its margin. A piece of a divided cell needs less than `padded_shape`."""
         least = 2 * self.psf_half + self.margin  # holds the widest of the frames' PSFs
         rows, columns = (
-            min(fft.next_fast_len(max(side + 2 * self.margin, least + 1), real=True), most)
+            min(next_side(max(side + 2 * self.margin, least + 1)), most)
             for side, most in zip(box.shape, self.padded_shape, strict=True)
         )
         x0, y0 = box.x0 - (columns - box.shape[1]) // 2, box.y0 - (rows - box.shape[0]) // 2
@@ -88,7 +88,7 @@ def tile(shape: tuple[int, int], side: int = _SIDE, margin: int = _LEAST_MARGIN)
     """Cells of nearly equal size, none larger than `side`."""
     rows, columns = (np.linspace(0, size, -(-size // side) + 1).round().astype(int).tolist() for size in shape)
     boxes = tuple(Box(x0, x1, y0, y1) for y0, y1 in pairwise(rows) for x0, x1 in pairwise(columns))
-    height, width = (fft.next_fast_len(int(np.diff(edges).max()) + 2 * margin, real=True) for edges in (rows, columns))
+    height, width = (next_side(int(np.diff(edges).max()) + 2 * margin) for edges in (rows, columns))
     return CellPlan(boxes, (height, width), margin)
 
 

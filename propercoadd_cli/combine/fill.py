@@ -7,13 +7,13 @@ width. So the sky T is solved for, and the gap gets F_j P_j ⊗ T. At frequencie
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from propercoadd_cli.combine.gaps import Gaps, Rejected
 from propercoadd_cli.combine.kernel import Kernel, add_to_score, add_transform
 from propercoadd_cli.combine.layer import Patch, no_pixels
 from propercoadd_cli.combine.nearby import largest_nearby
 from propercoadd_cli.combine.transform import Plan, forward, forward_into, inverse, inverse_into, plan_for
+from propercoadd_cli.deferred import ndimage
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.scan import any_set

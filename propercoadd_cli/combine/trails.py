@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
 
 from propercoadd_cli.combine.nearby import largest_nearby
+from propercoadd_cli.model.connected import touching_groups
 
 LEAST_TRAIL_PIXELS = 400  # rejected in a cell; cosmic rays alone seldom make as many, and the search takes time
 _LEAST_LENGTH = 40  # pixels
@@ -30,11 +30,11 @@ def hidden_trails(found: np.ndarray, excess: np.ndarray, prediction: np.ndarray)
 
 def _straight_pieces(found: np.ndarray, excess: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, float, float]]:
     """The centre of each, its directions across and along as columns, its width and its length."""
-    labels, _ = ndimage.label(found, np.ones((3, 3)))
-    for label, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
-        if np.hypot(rows.stop - rows.start, columns.stop - columns.start) < _LEAST_LENGTH:
-            continue
-        places = np.argwhere(labels[rows, columns] == label) + np.array([rows.start, columns.start])
+    every, starts = touching_groups(found)
+    spans = np.maximum.reduceat(every, starts, axis=1) - np.minimum.reduceat(every, starts, axis=1) + 1
+    ends = [*starts[1:], None]
+    for group in np.flatnonzero(np.hypot(*spans) >= _LEAST_LENGTH):
+        places = every[:, starts[group] : ends[group]].T
         variances, axes = np.linalg.eigh(np.cov(places.T))
         width, length = _EVEN_SPAN * np.sqrt(np.maximum(variances, 0))
         if length >= max(_LEAST_LENGTH, _LEAST_ELONGATION * width) and excess[tuple(places.T)].sum() > 0:

@@ -5,6 +5,7 @@ or eight columns side by side. Sides must be at least 32, and have no prime fact
 """
 
 from functools import cache
+from itertools import count
 from math import cos, pi, sin
 
 import numpy as np
@@ -37,13 +38,19 @@ def inverse(spectrum: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     return image
 
 
+@cache
+def next_side(least: int) -> int:
+    """The first length from `least` on that has no prime factor above 5."""
+    return next(size for size in count(least) if not 30 ** size.bit_length() % size)
+
+
 def plan_for(shape: tuple[int, ...]) -> Plan:
     return _axis(shape[0]), _axis(shape[1])
 
 
 @cache
 def _axis(size: int) -> Axis:
-    if size < 2 * WIDTH or 30 ** size.bit_length() % size:
+    if size < 2 * WIDTH or next_side(size) != size:
         raise ValueError(f"cannot transform a side of {size}")
     radices, places, digits, left = [], np.zeros(size, np.intp), np.arange(size), size
     while left > 1:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from propercoadd_cli.jit import compiled
-from propercoadd_cli.model.scan import find_above
+from propercoadd_cli.model.scan import any_set, find_above
 
 _CHANCE_RUNS = 0.01  # how many runs a frame's own noise may be expected to lose
 _FADED = 0.01  # of the stated noise
@@ -17,12 +17,10 @@ def empty_areas(zero: np.ndarray) -> np.ndarray | None:
     Whole numbers near 0 hold many true zeros. How many is judged from the pixels between two that are not zero,
     which empty areas hardly change.
     """
-    zeros = np.count_nonzero(zero)
+    zeros, lone_zeros, between_others = _count_zeros(zero.view(np.uint8))
     if zeros < 2:
         return None
-    beside_zero = zero[:, :-2] | zero[:, 2:]
-    lone_zeros = np.count_nonzero(zero[:, 1:-1] > beside_zero)
-    chance = (lone_zeros + zeros / (zero.size + 1)) / (beside_zero.size - np.count_nonzero(beside_zero) + 1)
+    chance = (lone_zeros + zeros / (zero.size + 1)) / (between_others + 1)
     shortest = min(max(2, math.ceil(math.log(_CHANCE_RUNS / zero.size) / math.log(chance))), max(zero.shape))
     areas = np.zeros(zero.shape, np.bool_)
     _mark_runs(zero.view(np.uint8), shortest, np.zeros(zero.shape[1], np.int64), areas)
@@ -33,6 +31,22 @@ def fades_out(image: np.ndarray, areas: np.ndarray, noise: float) -> bool:
     """Whether the pixels beside the areas are far below `noise`, as around the stars of a noise-free model."""
     beside = np.r_[image[:, 1:][areas[:, :-1] > areas[:, 1:]], image[1:][areas[:-1] > areas[1:]]]
     return bool(beside.size) and bool(np.percentile(np.abs(beside), 75) < _FADED * noise)
+
+
+@compiled
+def _count_zeros(zero: np.ndarray) -> tuple[int, int, int]:
+    """All zeros; those between two pixels of their row that are not zero; and all pixels between two such."""
+    zeros, lone, between = 0, 0, 0
+    for line in zero:
+        if not any_set(line):
+            between += max(len(line) - 2, 0)
+            continue
+        for x in range(len(line)):
+            zeros += line[x]
+        for x in range(len(line) - 2):
+            is_between = (line[x] | line[x + 2]) == 0
+            lone, between = lone + (is_between & (line[x + 1] != 0)), between + is_between
+    return zeros, lone, between
 
 
 @compiled

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import cKDTree
 
+from propercoadd_cli.model.nearest import nearest
 from propercoadd_cli.register.correction import POSITION_FLOOR
 from propercoadd_cli.register.pose import Pose, inside, lattice, overlap
 from propercoadd_cli.register.view import Fix, View
@@ -82,7 +82,7 @@ class Catalogue:
         is_new[fix.rows] = False
         known = self.within(pose, view.reach)[0]
         if len(known) and len(sky):
-            is_new &= cKDTree(stars["sky"][known]).query(sky)[0] > view.reach * pose.scale
+            is_new &= nearest(stars["sky"][known].T, sky.T)[0][:, 0] > view.reach * pose.scale
         rows = np.flatnonzero(is_new).astype(np.int32)
         ids = np.arange(self.size, self.size + len(rows), dtype=np.int32)
         self.size += len(rows)

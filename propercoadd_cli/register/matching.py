@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy.spatial import cKDTree
 
+from propercoadd_cli.deferred import spatial
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.register.catalogue import Catalogue
 from propercoadd_cli.register.correction import ANY_MODEL, Correction, correct
@@ -46,7 +46,7 @@ def guesses_blind(view: View, other: View, other_pose: Pose) -> Iterator[Guess]:
     ours, theirs = view.pixels, other.pixels
     if min(len(ours), len(theirs)) < 3:
         return
-    distance, partner = cKDTree(np.column_stack([theirs.real, theirs.imag])).query(
+    distance, partner = spatial.cKDTree(np.column_stack([theirs.real, theirs.imag])).query(
         np.column_stack([ours.real, ours.imag]), distance_upper_bound=STILL
     )
     still = np.isfinite(distance)

@@ -11,7 +11,8 @@ from collections.abc import Mapping
 from itertools import combinations
 
 import numpy as np
-from scipy.spatial import cKDTree
+
+from propercoadd_cli.deferred import spatial
 
 STARS = 300
 # Between the shapes of the same four stars in two frames. By chance two frames share about 0.1 shapes this closely.
@@ -32,7 +33,7 @@ def likely_neighbours(stars: Mapping[int, np.ndarray]) -> dict[int, list[int]]:
     if not shapes:
         return {}
     owner = np.append(np.repeat(list(shapes), [len(own) for own in shapes.values()]), -1)
-    tree = cKDTree(np.concatenate(list(shapes.values())), balanced_tree=False)
+    tree = spatial.cKDTree(np.concatenate(list(shapes.values())), balanced_tree=False)
     neighbours = {}
     for j, own in shapes.items():
         found = owner[tree.query(own, PARTNERS, distance_upper_bound=SHAPE_TOLERANCE)[1]]
@@ -43,7 +44,7 @@ def likely_neighbours(stars: Mapping[int, np.ndarray]) -> dict[int, list[int]]:
 
 def _shapes(z: np.ndarray) -> np.ndarray:
     points = np.column_stack([z.real, z.imag])
-    near = cKDTree(points).query(points, 5)[1]
+    near = spatial.cKDTree(points).query(points, 5)[1]
     corners = z[np.unique(np.sort(near[:, _QUADS].reshape(-1, 4), axis=1), axis=0)]
     widest = abs(corners[:, _ORDERS[:, 0]] - corners[:, _ORDERS[:, 1]]).argmax(axis=1)
     a, b, c, d = np.take_along_axis(corners, _ORDERS[widest], axis=1).T

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import exp, lgamma, log
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
+from propercoadd_cli.jit import compiled_brief
+from propercoadd_cli.model.nearest import nearest
 from propercoadd_cli.register.catalogue import Catalogue
 from propercoadd_cli.register.pose import Pose, affine_matrix
 from propercoadd_cli.register.view import LEAST_STARS, View
@@ -60,8 +62,7 @@ class Pairs:
 def pair_up(view: View, pose: Pose, catalogue: Catalogue) -> Pairs:
     ids, places = catalogue.within(pose, most=MAX_PAIRS)
     flat = pose.flatten(view.pixels)
-    tree = cKDTree(np.column_stack([flat.real, flat.imag]), balanced_tree=False, compact_nodes=False)
-    distance, rows = tree.query(np.column_stack([places.real, places.imag]), 3)
+    distance, rows = nearest(np.array([flat.real, flat.imag]), np.array([places.real, places.imag]), 3)
     ranks = np.flatnonzero(distance[:, 0] < view.reach)
     ranks = ranks[np.argsort(distance[ranks, 0], kind="stable")]
     ranks = ranks[np.unique(rows[ranks, 0], return_index=True)[1]]  # the nearer of two claims on one source
@@ -85,8 +86,6 @@ def _hot_among_stars(view: View, rows: np.ndarray, their_pixels: np.ndarray) -> 
 
 def chance(view: View, pairs: Pairs, free: int) -> float:
     """An upper bound on the probability that some guess of this kind pairs unrelated stars as well."""
-    from scipy.special import gammainc
-
     sources = len(view.pixels)
     theirs = np.minimum(_CATALOGUE_DEPTHS, len(pairs.candidates))[:, None, None]
     ours = np.minimum(_FRAME_DEPTHS, sources)[:, None]
@@ -106,8 +105,28 @@ def chance(view: View, pairs: Pairs, free: int) -> float:
     # A shift is set by one pair within the search radius; a similarity by any two pairs, in either parity.
     guesses = (1.0, 1 + theirs * density * np.pi * SEARCH_RADIUS**2, (theirs * ours.astype(float)) ** 2)[free]
     tests = len(set(theirs.flat)) * len(set(ours.flat)) * len(radii)
-    poisson_tail = np.where(surplus > 0, gammainc(np.maximum(surplus, 1), expected), 1.0)
-    return float(np.min(poisson_tail * guesses) * tests)
+    return float(np.min(poisson_tail(surplus.astype(int), expected) * guesses) * tests)
+
+
+def poisson_tail(least: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """The probability of a count of `least` or more. The arrays have one shape."""
+    tail = np.empty(least.shape)
+    _sum_tails(least.ravel(), mean.ravel(), tail.ravel())
+    return tail
+
+
+@compiled_brief
+def _sum_tails(least: np.ndarray, means: np.ndarray, tails: np.ndarray) -> None:
+    """The terms fall away from the mean, so the side without it is summed."""
+    for k in range(len(tails)):
+        mean, is_rare = means[k], least[k] > means[k]
+        count = least[k] if is_rare else least[k] - 1
+        total, term = 0.0, exp(count * log(max(mean, 1e-300)) - mean - lgamma(count + 1.0)) if count >= 0 else 0.0
+        while term > 1e-16 * total:
+            total += term
+            term *= mean / (count + 1) if is_rare else count / mean
+            count += 1 if is_rare else -1
+        tails[k] = total if is_rare else 1 - total
 
 
 def search_shift(view: View, pose: Pose, catalogue: Catalogue) -> Guess | None:

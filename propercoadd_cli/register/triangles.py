@@ -7,8 +7,8 @@ from functools import cache
 from itertools import combinations
 
 import numpy as np
-from scipy.spatial import cKDTree
 
+from propercoadd_cli.deferred import spatial
 from propercoadd_cli.register.pose import affine_matrix
 
 # Each search takes every triangle of its first few stars, and for each later number the triangles that so many of
@@ -42,7 +42,7 @@ def _triangles(z: np.ndarray, bright: int, deeper: tuple[int, ...], slack: float
     rows = [_triples(min(bright, len(z)))]
     for count in sorted({min(count, len(z)) for count in deeper if len(z) > bright}):
         points = np.column_stack([z.real, z.imag])[:count]
-        near = cKDTree(points).query(points, NEIGHBOURS + 1)[1]
+        near = spatial.cKDTree(points).query(points, NEIGHBOURS + 1)[1]
         triples = _triples(NEIGHBOURS + 1)
         rows.append(np.sort(near[:, triples[triples[:, 0] == 0]].reshape(-1, 3), axis=1))
     index = np.concatenate(rows)
@@ -60,7 +60,7 @@ def _triples(count: int) -> np.ndarray:
 def _agreeing(ours: np.ndarray, theirs: np.ndarray, slack: float) -> Iterator[np.ndarray]:
     """The transformations on which most pairs of like triangles agree."""
     (base, shape), (their_base, their_shape) = _shapes(ours), _shapes(theirs)
-    tree = cKDTree(np.column_stack([their_shape.real, abs(their_shape.imag)]), balanced_tree=False)
+    tree = spatial.cKDTree(np.column_stack([their_shape.real, abs(their_shape.imag)]), balanced_tree=False)
     distance, partner = tree.query(np.column_stack([shape.real, abs(shape.imag)]), 2 + len(theirs) // 1000)
     mine, rank = np.nonzero(distance < (SHAPE_SLACK + slack / abs(base))[:, None])
     partner = partner[mine, rank]
@@ -79,7 +79,7 @@ def _agreeing(ours: np.ndarray, theirs: np.ndarray, slack: float) -> Iterator[np
     place, unit = (place - theirs.mean()) / abs(turn) / size, turn / abs(turn)
     points = np.column_stack([place.real, place.imag, unit.real, unit.imag, np.log(abs(turn)) + 10 * mirrored])
     radius = max(0.02, 3 * slack / size)
-    tree = cKDTree(points, balanced_tree=False)
+    tree = spatial.cKDTree(points, balanced_tree=False)
     closeness = 1 - tree.query(points, range(2, MAX_VOTES + 2), distance_upper_bound=radius)[0] / (2 * radius)
     votes = np.maximum(closeness, 0).sum(axis=1)
     for _ in range(GUESSES_PER_SEARCH):

@@ -120,3 +120,14 @@ numpy.testing.assert_equal(1, 1)
 assert numpy.f2py.get_include() and numpy.f2py is sys.modules["numpy.f2py"]
 """
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_the_coadd_is_loaded_without_the_slow_parts_of_scipy():
+    code = """
+import sys
+from propercoadd_cli import deferred
+from propercoadd_cli.pipeline import coadd
+assert not {"scipy.fft", "scipy.linalg", "scipy.ndimage", "scipy.spatial", "scipy.special"} & set(sys.modules)
+assert deferred.ndimage.label is sys.modules["scipy.ndimage"].label
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

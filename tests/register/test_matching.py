@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from propercoadd_cli.errors import CoaddError, UnusableFrame
 from propercoadd_cli.register.group import Group
-from propercoadd_cli.register.pairing import chance, pair_up
+from propercoadd_cli.register.pairing import chance, pair_up, poisson_tail
 from propercoadd_cli.register.pose import Pose
 from propercoadd_cli.register.view import NO_STARS, View
 from tests.register.fields import SHAPE, Sky, place, tan, warp_error, worst_error
@@ -273,3 +274,8 @@ def test_align_none_lays_frames_on_each_other_and_refuses_another_size():
     assert all(not placement.warp.offset.any() for placement in layout.placements[:3])
     assert layout.placements[1].warnings == () and "3.0 px" in layout.placements[2].warnings[0]
     assert "80 x 90" in layout.placements[3].reason
+
+
+def test_the_tail_of_a_count_is_poissons():
+    least, mean = np.meshgrid([-2, 0, 1, 2, 5, 40, 300], [0, 1e-9, 0.3, 1, 5, 39.5, 290, 5000])
+    np.testing.assert_allclose(poisson_tail(least, mean), stats.poisson.sf(least - 1, mean), rtol=1e-9, atol=1e-290)
