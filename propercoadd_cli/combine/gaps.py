@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from propercoadd_cli.combine.layer import Patch, even_depth, no_pixels
+from propercoadd_cli.combine.planes import PART, addresses, floats, marks
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.frame import SATURATED
@@ -24,26 +25,25 @@ def common_depth(patches: Sequence[Patch]) -> np.ndarray:
 class Gaps:
     def __init__(self, patches: Sequence[Patch], rejected: Rejected) -> None:
         shape = patches[0].shape
-        information = sum(patch.information for patch in patches)
-        total, weight, real = np.zeros((3, *shape), np.float32)
-        self.weights: list[np.ndarray] = []  # of each frame's own pixels against the fill
         self.common = common_depth(patches)
-        nothing, whole_share, whole_weight = no_pixels(shape), 0.0, 0.0
-        for patch, outliers in zip(patches, rejected, strict=True):
-            own, share, amplitude = self.common, patch.information / information, np.float32(patch.amplitude)
-            if outliers is None and patch.depth is own:
-                _add_whole(patch.pixels, amplitude, total)
-                whole_share, whole_weight = whole_share + share, whole_weight + patch.amplitude**2
-            else:
-                own, out = np.empty(shape, np.float32), nothing if outliers is None else outliers
-                _add_partial(patch.pixels, patch.depth, out, amplitude, np.float32(share), own, total, weight, real)
-            self.weights.append(own)
-        weight += np.float32(whole_weight) * self.common
-        real += np.float32(whole_share) * self.common
-        self.missing = np.maximum(1 - real, 0)  # the share of the information that has to be filled in
-        self._real, self._weight = real, weight / np.float32(sum(patch.amplitude**2 for patch in patches))
-        self.has_data = weight > 0
-        self.mean = total / (weight + ~self.has_data)  # as flux
+        self.weights = [  # of each frame's own pixels against the fill
+            self.common if outliers is None and patch.depth is self.common else np.empty(shape, np.float32)
+            for patch, outliers in zip(patches, rejected, strict=True)
+        ]
+        # `missing` is the share of the information that has to be filled in, and `mean` is in units of flux.
+        self.missing, self.mean, self._real, self._weight = (np.empty(shape, np.float32) for _ in range(4))
+        masks = [no_pixels(shape) if outliers is None else outliers for outliers in rejected]
+        information = np.array([patch.information for patch in patches])
+        _weigh(
+            addresses([patch.pixels for patch in patches], shape),
+            addresses([patch.depth for patch in patches], shape),
+            addresses(masks, shape, bool),
+            addresses(self.weights, shape),
+            np.array([[patch.amplitude for patch in patches], information / information.sum()]),
+            self.common.ravel(),
+            (self.missing.ravel(), self.mean.ravel(), self._real.ravel(), self._weight.ravel()),
+        )
+        self.has_data = self._weight > 0
         if not self.has_data.all():
             places = np.flatnonzero(~self.has_data)
             at_least, guess = np.zeros((2, len(places)), np.float32)
@@ -66,31 +66,46 @@ class Gaps:
 
 
 @compiled
-def _add_whole(pixels: np.ndarray, amplitude: np.float32, total: np.ndarray) -> None:
-    for y in range(pixels.shape[0]):
-        for x in range(pixels.shape[1]):
-            total[y, x] += amplitude * pixels[y, x]
-
-
-@compiled
-def _add_partial(
-    pixels: np.ndarray,
-    depth: np.ndarray,
-    outliers: np.ndarray,
-    amplitude: np.float32,
-    share: np.float32,
-    own: np.ndarray,
-    total: np.ndarray,
-    weight: np.ndarray,
-    real: np.ndarray,
+def _weigh(
+    images: np.ndarray,
+    depths: np.ndarray,
+    masks: np.ndarray,
+    weights: np.ndarray,
+    scales: np.ndarray,
+    common: np.ndarray,
+    planes: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    for y in range(pixels.shape[0]):
-        for x in range(pixels.shape[1]):  # two loops: with more arrays in one, the compiler does not vectorise
-            own[y, x] = min(depth[y, x] / _FULL_WEIGHT, np.float32(not outliers[y, x]))
-            real[y, x] += share * own[y, x]
-        for x in range(pixels.shape[1]):
-            total[y, x] += own[y, x] * amplitude * pixels[y, x]
-            weight[y, x] += own[y, x] * amplitude * amplitude
+    """`scales` has a row of amplitudes and one of shares. A whole patch is one whose weights are its depth."""
+    all_weight, whole_weight, whole_share = 0.0, 0.0, 0.0
+    for k in range(len(images)):
+        is_whole = weights[k] == depths[k]
+        all_weight += scales[0, k] ** 2
+        whole_weight, whole_share = whole_weight + is_whole * scales[0, k] ** 2, whole_share + is_whole * scales[1, k]
+    for start in range(0, len(common), PART):
+        size, shared = min(PART, len(common) - start), common[start:]
+        missing, total, real, weight = planes[0][start:], planes[1][start:], planes[2][start:], planes[3][start:]
+        for x in range(size):  # with more arrays in one loop, the compiler does not vectorise
+            total[x] = 0
+            real[x], weight[x] = np.float32(whole_share) * shared[x], np.float32(whole_weight) * shared[x]
+        for k in range(len(images)):
+            pixels, amplitude = floats(images[k], start, size), np.float32(scales[0, k])
+            if weights[k] == depths[k]:
+                for x in range(size):
+                    total[x] += amplitude * pixels[x]
+                continue
+            depth, out = floats(depths[k], start, size), marks(masks[k], start, size)
+            own, share = floats(weights[k], start, size), np.float32(scales[1, k])
+            for x in range(size):
+                own[x] = min(depth[x] / _FULL_WEIGHT, np.float32(not out[x]))
+                real[x] += share * own[x]
+            for x in range(size):
+                total[x] += own[x] * amplitude * pixels[x]
+                weight[x] += own[x] * amplitude * amplitude
+        for x in range(size):
+            total[x] /= weight[x] if weight[x] > 0 else np.float32(1)
+            weight[x] /= np.float32(all_weight)
+        for x in range(size):
+            missing[x] = max(np.float32(1) - real[x], np.float32(0))
 
 
 @compiled

@@ -38,6 +38,7 @@ class Residual:
         self._patch, self.prediction, self._leverage, self._zone = patch, prediction, leverage, zone
         self._was_out = no_pixels(patch.shape) if was_out is None else was_out
         self._excess = np.empty_like(prediction)
+        self._loud = np.zeros(len(prediction), bool)  # the rows that may hold outliers
 
     def announce(self, slack: np.ndarray, sharpness: float, strongest: np.ndarray) -> float:
         """Raise `strongest` to this patch's new outliers, around them, and return the largest.
@@ -47,15 +48,15 @@ class Residual:
         """
         patch, prediction, was_out, excess = self._patch, self.prediction, self._was_out, self._excess
         own_part, amplitude = np.float32((1 - self._leverage) ** 0.5), np.float32(patch.amplitude * sharpness)
-        _standardise(patch.pixels, patch.depth, was_out, slack, amplitude, prediction, own_part, excess)
-        return _find_seeds(excess, prediction, was_out, self._photon_noise(), self._zone, strongest)
+        frame, zone = (patch.pixels, patch.depth, was_out, prediction), self._zone
+        return _judge(frame, slack, amplitude, own_part, self._photon_noise(), zone, excess, self._loud, strongest)
 
     def outliers(self, strongest: np.ndarray, tested: np.ndarray, objections: np.ndarray) -> np.ndarray | None:
         """The `tested` pixels to reject, once all patches have announced theirs. Each adds 1 to `objections`."""
         found, noise = np.empty(self._excess.shape, bool), self._patch.filter.noise
         slow_noise = 1.0 if noise is None else max(1.0, float(noise[0, 0]))
         streaks = np.float32(OUTLIER_SIGMA * 3 * slow_noise**0.5), _STREAK_REACH + int(self._leverage > LEADING)
-        evidence = self._excess, self.prediction, self._was_out, strongest
+        evidence = self._excess, self._loud, self.prediction, self._was_out, strongest
         is_any = _mark_all(*evidence, *streaks, self._zone, self._patch.depth, tested, found, objections)
         if not is_any:
             return None
@@ -85,6 +86,7 @@ class Residual:
 @compiled
 def _mark_all(
     excess: np.ndarray,
+    loud: np.ndarray,
     prediction: np.ndarray,
     was_out: np.ndarray,
     strongest: np.ndarray,
@@ -105,7 +107,7 @@ def _mark_all(
         line = line[zone.x0 : zone.x1]
         for x in range(len(line) if zone.y0 <= y < zone.y1 else 0):
             line[x] = False
-    _grow_seeds(excess, prediction, was_out, strongest, zone, found)
+    _grow_seeds(excess, loud, prediction, was_out, strongest, zone, found)
     _mark_trails(excess, prediction, strongest, zone, found)
     _mark_streaks(excess, prediction, strongest, streak_limit, streak_reach, zone, found)
     is_any = False
@@ -119,22 +121,28 @@ def _mark_all(
 
 
 @compiled
-def _standardise(
-    pixels: np.ndarray,
-    depth: np.ndarray,
-    was_out: np.ndarray,
+def _judge(
+    frame: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     slack: np.ndarray,
     amplitude: np.float32,
-    prediction: np.ndarray,
     own_part: np.float32,
+    photon_noise: np.float32,
+    zone: Box,
     excess: np.ndarray,
-) -> None:
+    loud: np.ndarray,
+    strongest: np.ndarray,
+) -> float:
     """A residual's noise is less where the pixel helped to make its prediction, and more where it did not."""
+    (pixels, depth, was_out, prediction), largest = frame, 0.0
     for y in range(pixels.shape[0]):
         for x in range(pixels.shape[1]):
             scale = own_part if was_out[y, x] else np.float32(1) / own_part
             difference, excused = pixels[y, x] - prediction[y, x], amplitude * slack[y, x]
             excess[y, x] = (difference - min(max(difference, -excused), excused)) * scale * np.sqrt(depth[y, x])
+        if zone.y0 <= y < zone.y1 and _any_above(excess[y, zone.x0 : zone.x1], np.float32(OUTLIER_SIGMA)):
+            loud[y] = True
+            largest = max(largest, _find_seeds(excess, prediction, was_out, photon_noise, y, zone, strongest))
+    return largest
 
 
 @compiled
@@ -162,38 +170,40 @@ def _find_seeds(
     prediction: np.ndarray,
     was_out: np.ndarray,
     photon_noise: np.float32,
+    y: int,
     zone: Box,
     strongest: np.ndarray,
 ) -> float:
-    """Zero the large residuals that the light nearby explains. Those that are left are outliers."""
+    """Zero the large residuals of a row that the light nearby explains. Those that are left are outliers."""
     largest = 0.0
-    for y in range(zone.y0, zone.y1):
-        if not _any_above(excess[y, zone.x0 : zone.x1], np.float32(OUTLIER_SIGMA)):
+    for x in range(zone.x0, zone.x1):
+        size = abs(excess[y, x])
+        if size <= OUTLIER_SIGMA:
             continue
-        for x in range(zone.x0, zone.x1):
-            size = abs(excess[y, x])
-            if size <= OUTLIER_SIGMA:
-                continue
-            noise = np.sqrt(1 + photon_noise * max(prediction[y, x], 0))
-            if size <= OUTLIER_SIGMA * noise + _tolerance(prediction, y, x):
-                excess[y, x] = 0
-            elif not was_out[y, x]:
-                largest = max(largest, size)
-                for i in range(y - _FRINGE_REACH, y + _FRINGE_REACH + 1):
-                    for j in range(x - _FRINGE_REACH, x + _FRINGE_REACH + 1):
-                        strongest[i, j] = max(strongest[i, j], size)
+        noise = np.sqrt(1 + photon_noise * max(prediction[y, x], 0))
+        if size <= OUTLIER_SIGMA * noise + _tolerance(prediction, y, x):
+            excess[y, x] = 0
+        elif not was_out[y, x]:
+            largest = max(largest, size)
+            for i in range(y - _FRINGE_REACH, y + _FRINGE_REACH + 1):
+                for j in range(x - _FRINGE_REACH, x + _FRINGE_REACH + 1):
+                    strongest[i, j] = max(strongest[i, j], size)
     return largest
 
 
 @compiled
 def _grow_seeds(
-    excess: np.ndarray, prediction: np.ndarray, was_out: np.ndarray, strongest: np.ndarray, zone: Box, found: np.ndarray
+    excess: np.ndarray,
+    loud: np.ndarray,
+    prediction: np.ndarray,
+    was_out: np.ndarray,
+    strongest: np.ndarray,
+    zone: Box,
+    found: np.ndarray,
 ) -> None:
     """Reject each outlier, the pixels that touch it, and those further out that are off too."""
     for y in range(zone.y0, zone.y1):
-        if not _any_above(excess[y, zone.x0 : zone.x1], np.float32(OUTLIER_SIGMA)):
-            continue
-        for x in range(zone.x0, zone.x1):
+        for x in range(zone.x0, zone.x1 if loud[y] else 0):
             size = abs(excess[y, x])
             if size <= OUTLIER_SIGMA or (size < _ECHO * strongest[y, x] and not was_out[y, x]):
                 continue
@@ -242,8 +252,8 @@ def _mark_trails(
 ) -> None:
     """Real skies are not perfectly flat nor real noise white, so the level and scatter are taken from the squares."""
     rows, columns = (zone.y1 - zone.y0) // _BLOCK, (zone.x1 - zone.x0) // _BLOCK
-    sums, light = np.empty((rows, columns), np.float32), np.empty((rows, columns), np.float32)
-    _sum_blocks(excess, prediction, found, strongest, zone, sums, light)
+    sums = np.empty((rows, columns), np.float32)
+    _sum_blocks(excess, found, strongest, zone, sums)
     tried, count = np.empty(sums.size), 0
     for row in range(0, rows - 1, _TRIED_STEP):
         for column in range(0, columns - 1, _TRIED_STEP):
@@ -253,42 +263,31 @@ def _mark_trails(
         tried = tried[:count]
         spread = nth_smallest(tried, 3 * count // 4) - nth_smallest(tried, count // 4)
         scatter = max(2 * _BLOCK, _SIGMA_PER_QUARTILE_RANGE * spread)
-        _mark_squares(sums, light, nth_smallest(tried, count // 2), OUTLIER_SIGMA * scatter, zone, found)
+        _mark_squares(sums, prediction, nth_smallest(tried, count // 2), OUTLIER_SIGMA * scatter, zone, found)
 
 
 @compiled
-def _sum_blocks(
-    excess: np.ndarray,
-    prediction: np.ndarray,
-    found: np.ndarray,
-    strongest: np.ndarray,
-    zone: Box,
-    sums: np.ndarray,
-    light: np.ndarray,
-) -> None:
-    """Sum the residuals that no outlier accounts for, and the predicted light."""
+def _sum_blocks(excess: np.ndarray, found: np.ndarray, strongest: np.ndarray, zone: Box, sums: np.ndarray) -> None:
+    """Sum the residuals that no outlier accounts for."""
     width = sums.shape[1] * _BLOCK
-    columns, column_light = np.empty(width, np.float32), np.empty(width, np.float32)
+    columns = np.empty(width, np.float32)
     for row in range(sums.shape[0]):
         for x in range(width):
-            columns[x] = column_light[x] = 0
+            columns[x] = 0
         for y in range(zone.y0 + row * _BLOCK, zone.y0 + (row + 1) * _BLOCK):
-            line, expected = excess[y, zone.x0 :], prediction[y, zone.x0 :]
-            out, near = found[y, zone.x0 :], strongest[y, zone.x0 :]
+            line, out, near = excess[y, zone.x0 :], found[y, zone.x0 :], strongest[y, zone.x0 :]
             for x in range(width):
                 columns[x] += line[x] * np.float32((not out[x]) & (near[x] == 0))
-                column_light[x] += expected[x]
         for column in range(sums.shape[1]):
-            total = total_light = np.float32(0)
+            total = np.float32(0)
             for step in range(_BLOCK):
                 total += columns[column * _BLOCK + step]
-                total_light += column_light[column * _BLOCK + step]
-            sums[row, column], light[row, column] = total, total_light
+            sums[row, column] = total
 
 
 @compiled
 def _mark_squares(
-    sums: np.ndarray, light: np.ndarray, level: float, limit: float, zone: Box, found: np.ndarray
+    sums: np.ndarray, prediction: np.ndarray, level: float, limit: float, zone: Box, found: np.ndarray
 ) -> None:
     rows, columns = sums.shape
     totals = np.empty(columns - 1, np.float32)
@@ -301,10 +300,10 @@ def _mark_squares(
             total = totals[column]
             if total == 0 or abs(total - level) <= limit:
                 continue
-            nearby = 0.0
-            for i in range(max(row - 1, 0), min(row + 3, rows)):
-                for j in range(max(column - 1, 0), min(column + 3, columns)):
-                    nearby += light[i, j]
+            nearby, left, right = 0.0, max(column - 1, 0) * _BLOCK, min(column + 3, columns) * _BLOCK
+            for y in range(zone.y0 + max(row - 1, 0) * _BLOCK, zone.y0 + min(row + 3, rows) * _BLOCK):
+                for light in prediction[y, zone.x0 + left : zone.x0 + right]:
+                    nearby += light
             if abs(total - level) > limit + _PSF_TOLERANCE * max(nearby, 0.0):
                 for y in range(zone.y0 + row * _BLOCK, zone.y0 + (row + 2) * _BLOCK):
                     for x in range(zone.x0 + column * _BLOCK, zone.x0 + (column + 2) * _BLOCK):

@@ -84,8 +84,10 @@ class Moved:
 
     def plane(self, values: np.ndarray, outside: int = 0) -> np.ndarray:
         if self.window != self._whole:
-            whole = np.full(self._whole.shape, outside, values.dtype)
-            whole[self.window.within(self._whole)] = values
+            whole, (rows, columns) = np.empty(self._whole.shape, values.dtype), self.window.within(self._whole)
+            whole[: rows.start] = whole[rows.stop :] = outside
+            whole[rows, : columns.start] = whole[rows, columns.stop :] = outside
+            whole[rows, columns] = values
             values = whole
         return self._turned(values)
 

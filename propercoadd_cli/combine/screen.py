@@ -11,6 +11,7 @@ import numpy as np
 from propercoadd_cli.combine.gaps import Rejected
 from propercoadd_cli.combine.layer import Patch
 from propercoadd_cli.combine.nearby import largest_nearby
+from propercoadd_cli.combine.planes import PART, addresses, floats, marks
 from propercoadd_cli.jit import compiled, compiled_brief
 from propercoadd_cli.model.psf import fit_stamp
 
@@ -23,37 +24,38 @@ _MEDIAN_VARIANCE = np.pi / 2  # over that of the mean
 _LEAST_LIGHT = 2.0  # sigma of the median; what is fainter widens no threshold
 _ANY_PSF_TOLERANCE = 0.6  # of the nearby light: frames are up to half a pixel apart here
 _PEAK_TOLERANCE = 1.5  # times the excess of a frame's PSF over the typical one
+_SORTED = 2048  # pixels at a time; the jury's values for them stay in the cache
 _FAINT = 0.02  # of a PSF's peak; bounds that excess in the wings
 
 
 def screen(patches: Sequence[Patch]) -> tuple[Rejected, np.ndarray, np.ndarray]:
     """The suspect pixels of each patch; the median flux, NaN where too few frames make it; and the good exposures."""
-    jury = _jury(patches)
-    median, variance, exposures = _median(jury)
+    jury, shape = _jury(patches), patches[0].shape
+    median, variance, light = _median(jury)
     core = max(2, round(0.6 / np.sqrt(min(patch.peak for patch in patches))))  # about 0.7 FWHM of the widest PSF
-    light = largest_nearby(median - np.float32(_LEAST_LIGHT) * np.sqrt(variance), core)
-    np.maximum(light, 0, out=light)
-    variance[exposures < LEAST_EXPOSURES] = np.inf
-    tolerances = _ANY_PSF_TOLERANCE + _PEAK_TOLERANCE * np.maximum(_excess(patches, jury, core) - 1, 0)
-    suspects: Rejected = []
-    votes = np.zeros(median.shape, np.int32)
-    for patch, tolerance in zip(patches, tolerances.astype(np.float32), strict=True):
-        if patch.count is None:
-            found, amplitude = np.empty(median.shape, bool), np.float32(patch.amplitude)
-            stands_out = _compare(
-                patch.pixels, patch.depth, amplitude, median, variance, light, tolerance, found, votes
-            )
-            suspects.append(found if stands_out else None)
-        else:
+    frames = [patch for patch in patches if not patch.is_coadd]
+    tolerances = _ANY_PSF_TOLERANCE + _PEAK_TOLERANCE * np.maximum(_excess(frames, jury, core) - 1, 0)
+    found, stand_out = [np.empty(shape, bool) for _ in frames], np.zeros(len(frames), bool)
+    votes = np.zeros(shape, np.int32)
+    _compare(
+        addresses([frame.pixels for frame in frames], shape),
+        addresses([frame.depth for frame in frames], shape),
+        np.array([[frame.amplitude for frame in frames], tolerances], np.float32),
+        (median.ravel(), variance.ravel(), largest_nearby(light, core).ravel()),
+        addresses(found, shape, bool),
+        stand_out,
+        votes.ravel(),
+    )
+    for patch in patches:
+        if patch.count is not None:
             votes += patch.count * (patch.depth > 0)
-            suspects.append(None)
-    median[exposures < LEAST_EXPOSURES] = np.nan
-    return suspects, median, votes
+    in_turn = (suspects if is_any else None for suspects, is_any in zip(found, stand_out, strict=True))
+    return [None if patch.is_coadd else next(in_turn) for patch in patches], median, votes
 
 
 def _excess(patches: Sequence[Patch], jury: Sequence[Patch], core: int) -> np.ndarray:
     """For each patch, the most by which its image of a star outshines the median's nearby."""
-    half = max(len(patch.psf) for patch in patches) // 2
+    half = max(len(patch.psf) for patch in (*patches, *jury)) // 2
     stamps = np.sort([fit_stamp(patch.psf, half) for patch in jury], axis=0)
     typical = largest_nearby(stamps[(len(jury) - 1) // 3], core)  # below the median, as some frames may be missing
     return np.array([_largest_ratio(patch.psf, typical, np.float32(_FAINT * patch.peak)) for patch in patches])
@@ -69,12 +71,12 @@ def _largest_ratio(stamp: np.ndarray, wider: np.ndarray, least: np.float32) -> f
 
 
 @compiled
-def _coverage(depth: np.ndarray) -> int:
-    count = 0
-    for y in range(0, depth.shape[0], _COVERAGE_STEP):
-        for x in range(0, depth.shape[1], _COVERAGE_STEP):
-            count += depth[y, x] != 0
-    return count
+def _count_covered(depths: np.ndarray, shape: tuple[int, int], counts: np.ndarray) -> None:
+    for k in range(len(depths)):
+        for y in range(0, shape[0], _COVERAGE_STEP):
+            line = floats(depths[k], y * shape[1], shape[1])
+            for x in range(0, shape[1], _COVERAGE_STEP):
+                counts[k] += line[x] != 0
 
 
 def _jury(patches: Sequence[Patch]) -> Sequence[Patch]:
@@ -82,30 +84,34 @@ def _jury(patches: Sequence[Patch]) -> Sequence[Patch]:
     singles = [patch for patch in patches if not patch.is_coadd]
     if len(singles) <= _JURY:
         return patches
-    coverage = np.array([_coverage(patch.depth) for patch in singles])
+    coverage, shape = np.zeros(len(singles), np.intp), singles[0].shape
+    _count_covered(addresses([patch.depth for patch in singles], shape), shape, coverage)
     fit = np.flatnonzero(coverage >= _WELL_COVERED * np.sort(coverage)[-_JURY])
     chosen = fit[np.linspace(0, len(fit) - 1, _JURY).round().astype(int)]
     return [*(patch for patch in patches if patch.is_coadd), *(singles[index] for index in chosen)]
 
 
 def _median(patches: Sequence[Patch]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The median flux, its variance and the exposures behind it. A coadd has a vote for each exposure."""
-    shape = patches[0].pixels.shape
+    """The median flux, its variance, and the light that it surely shows. A coadd has a vote for each exposure."""
+    shape = patches[0].shape
     single = sum(not patch.is_coadd for patch in patches)
     most_votes = max(single + 1, LEAST_EXPOSURES)  # more would change nothing
-    votes = [1 if patch.count is None else min(int(patch.count.max()), most_votes) for patch in patches]
-    values = np.empty((shape[0], sum(votes), shape[1]), np.float32)
-    exposures, amplitudes = np.zeros((2, *shape), np.float32)
-    place = 0
-    for patch, count in zip(patches, votes, strict=True):
-        for vote in range(count):
-            depth = patch.depth if patch.count is None else patch.depth * (patch.count > vote)
-            _cast_vote(patch.pixels, depth, np.float32(patch.amplitude), place, values, exposures, amplitudes)
-            place += 1
-    median = np.empty(shape, np.float32)
-    _sorted_middle(values, _sorting_network(place), exposures, median)
-    variance = np.float32(_MEDIAN_VARIANCE) * exposures / np.maximum(amplitudes**2, np.float32(1e-20))
-    return median, variance, exposures
+    voters = [
+        (patch, patch.depth if patch.count is None else patch.depth * (patch.count > vote))
+        for patch in patches
+        for vote in range(1 if patch.count is None else min(int(patch.count.max()), most_votes))
+    ]
+    median, variance, light = (np.empty(shape, np.float32) for _ in range(3))
+    _find_median(
+        addresses([patch.pixels for patch, _ in voters], shape),
+        addresses([depth for _, depth in voters], shape),
+        np.array([patch.amplitude for patch, _ in voters], np.float32),
+        _sorting_network(len(voters)),
+        median.ravel(),
+        variance.ravel(),
+        light.ravel(),
+    )
+    return median, variance, light
 
 
 @cache
@@ -125,59 +131,71 @@ def _sorting_network(size: int) -> np.ndarray:
 
 
 @compiled
-def _cast_vote(
-    pixels: np.ndarray,
-    depth: np.ndarray,
-    amplitude: np.float32,
-    place: int,
-    values: np.ndarray,
-    exposures: np.ndarray,
+def _find_median(
+    images: np.ndarray,
+    depths: np.ndarray,
     amplitudes: np.ndarray,
+    network: np.ndarray,
+    medians: np.ndarray,
+    variances: np.ndarray,
+    lights: np.ndarray,
 ) -> None:
-    for y in range(pixels.shape[0]):
-        line = values[y, place]
-        for x in range(pixels.shape[1]):
-            line[x] = pixels[y, x] / amplitude if depth[y, x] > 0 else np.float32(np.inf)
-            exposures[y, x] += np.float32(depth[y, x] > 0)
-            amplitudes[y, x] += amplitude * np.sqrt(depth[y, x])
-
-
-@compiled
-def _sorted_middle(values: np.ndarray, network: np.ndarray, counts: np.ndarray, median: np.ndarray) -> None:
     """Of an even count the lower middle is taken, as most outliers are bright."""
-    for y in range(values.shape[0]):
+    values = np.empty((len(images), _SORTED), np.float32)
+    exposures, summed = np.empty(_SORTED, np.float32), np.empty(_SORTED, np.float32)
+    for start in range(0, len(medians), _SORTED):
+        size = min(_SORTED, len(medians) - start)
+        for x in range(size):
+            exposures[x] = summed[x] = 0
+        for k in range(len(images)):
+            pixels, depth, amplitude = floats(images[k], start, size), floats(depths[k], start, size), amplitudes[k]
+            for x in range(size):
+                values[k, x] = pixels[x] / amplitude if depth[x] > 0 else np.float32(np.inf)
+            for x in range(size):
+                exposures[x] += np.float32(depth[x] > 0)
+                summed[x] += amplitude * np.sqrt(depth[x])
         for pair in range(len(network)):
-            low, high = values[y, network[pair, 0]], values[y, network[pair, 1]]
-            for x in range(values.shape[2]):
+            low, high = values[network[pair, 0]], values[network[pair, 1]]
+            for x in range(size):
                 a, b = low[x], high[x]
                 low[x], high[x] = a if a < b else b, b if a < b else a
-        for x in range(values.shape[2]):
-            count = int(counts[y, x])
-            median[y, x] = values[y, (count - 1) // 2, x] if count else np.float32(0)
+        median, variance, light = medians[start:], variances[start:], lights[start:]
+        for x in range(size):
+            median[x] = values[0, x] if exposures[x] else np.float32(0)
+        for k in range(1, (len(images) + 1) // 2):
+            for x in range(size):
+                median[x] = values[k, x] if exposures[x] > 2 * k else median[x]
+        for x in range(size):
+            variance[x] = np.float32(_MEDIAN_VARIANCE) * exposures[x] / max(summed[x] * summed[x], np.float32(1e-20))
+        for x in range(size):
+            light[x] = max(median[x] - np.float32(_LEAST_LIGHT) * np.sqrt(variance[x]), np.float32(0))
+        for x in range(size):
+            median[x] = median[x] if exposures[x] >= LEAST_EXPOSURES else np.float32(np.nan)
 
 
 @compiled
 def _compare(
-    pixels: np.ndarray,
-    depth: np.ndarray,
-    amplitude: np.float32,
-    median: np.ndarray,
-    variance: np.ndarray,
-    light: np.ndarray,
-    tolerance: np.float32,
-    found: np.ndarray,
-    votes: np.ndarray,
-) -> bool:
-    """Also adds the frame's good pixels to `votes`."""
-    count = np.int32(0)
-    for y in range(pixels.shape[0]):
-        for x in range(pixels.shape[1]):
-            excess = max(
-                abs(pixels[y, x] - amplitude * median[y, x]) - tolerance * amplitude * light[y, x], np.float32(0)
-            )
-            spread = np.float32(1) + depth[y, x] * amplitude * amplitude * variance[y, x]
-            found[y, x] = excess * excess * depth[y, x] > np.float32(OUTLIER_SIGMA**2) * spread
-            count |= np.int32(found[y, x])
-        for x in range(pixels.shape[1]):
-            votes[y, x] += np.int32(depth[y, x] > 0)
-    return bool(count)
+    images: np.ndarray,
+    depths: np.ndarray,
+    scales: np.ndarray,
+    jury: tuple[np.ndarray, np.ndarray, np.ndarray],
+    suspects: np.ndarray,
+    stand_out: np.ndarray,
+    all_votes: np.ndarray,
+) -> None:
+    """`scales` has a row of amplitudes and one of tolerances. Also adds the frames' good pixels to the votes."""
+    for start in range(0, len(all_votes), PART):
+        size = min(PART, len(all_votes) - start)
+        median, variance, light, votes = jury[0][start:], jury[1][start:], jury[2][start:], all_votes[start:]
+        for k in range(len(images)):
+            pixels, depth = floats(images[k], start, size), floats(depths[k], start, size)
+            found, is_any = marks(suspects[k], start, size), np.int32(0)
+            amplitude, tolerance = scales[0, k], scales[1, k]
+            for x in range(size):  # where the median is NaN, so is the excess, and nothing is found
+                excess = abs(pixels[x] - amplitude * median[x]) - tolerance * amplitude * light[x]
+                spread = np.float32(1) + depth[x] * amplitude * amplitude * variance[x]
+                found[x] = excess * abs(excess) * depth[x] > np.float32(OUTLIER_SIGMA**2) * spread
+                is_any = np.int32(is_any | np.int32(found[x]))
+            stand_out[k] |= is_any != 0
+            for x in range(size):
+                votes[x] += np.int32(depth[x] > 0)
