@@ -59,10 +59,12 @@ def test_code_is_kept_where_the_installation_cannot_be_written(package, place):
 def test_the_run_that_compiles_gives_the_same_bits_as_later_ones(tmp_path):
     code = """
 import sys, numpy as np
-from propercoadd_cli.combine import fill, transform
+from propercoadd_cli.combine import fill, kernel, planes, transform
 pixels = np.random.default_rng(1).normal(size=(120, 120)).astype("f4")
 response, score, exact = np.ones((3, 120, 61), "c8")
-fill._add_pixels(pixels, transform.plan_for(pixels.shape), response, np.float32(0.1), None, score, exact)
+frames = planes.addresses([pixels] * 3, pixels.shape).reshape(3, 1)
+filters = kernel.filter_table([kernel.Filter(response, 0.1)], score.shape)
+fill._add_with_mean(frames, np.ones(1, "f4"), pixels, filters, transform.plan_for(pixels.shape), score, exact)
 sys.stdout.buffer.write(score.tobytes() + transform.forward(pixels).tobytes())
 """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

@@ -12,11 +12,12 @@ from propercoadd_cli.combine import fourier
 from propercoadd_cli.combine.cells import COADDS_HELD, CellPlan
 from propercoadd_cli.combine.cut import cut_patches
 from propercoadd_cli.combine.fill import FilledStack
-from propercoadd_cli.combine.gaps import Rejected
+from propercoadd_cli.combine.gaps import Rejected, masks_of
 from propercoadd_cli.combine.interpolation import OUTSIDE
 from propercoadd_cli.combine.kernel import Filter
-from propercoadd_cli.combine.layer import Layer, Patch, no_pixels
+from propercoadd_cli.combine.layer import Layer, Patch
 from propercoadd_cli.combine.nearby import largest_nearby
+from propercoadd_cli.combine.planes import PART, addresses, floats, marks
 from propercoadd_cli.combine.reject import clean
 from propercoadd_cli.combine.transform import forward, inverse
 from propercoadd_cli.jit import compiled
@@ -75,10 +76,9 @@ def combine_cell(job: Job, box: Box, watch: Callable[[Batch], None] | None = Non
             watch(batch)
         stack = batch.stack
         layers += batch.layers
-        areas = {id(own): own[inner] for own in stack.weights}  # whole patches share theirs
-        areas = {key: own.sum() for key, own in areas.items()}
-        information += [p.information * float(areas[id(w)]) for p, w in zip(stack.patches, stack.weights, strict=True)]
-        rejected += [0 if outliers is None else int(np.count_nonzero(outliers[inner])) for outliers in batch.rejected]
+        areas, counts = _sums_within(batch, box.moved_to(job.plan.padded(box)))
+        information += [patch.information * area for patch, area in zip(stack.patches, areas, strict=True)]
+        rejected += counts
         coadds.append(_coadd(stack, batch.rejected, job))
         del batch, stack  # or two batches would be in memory at once
         if len(coadds) == COADDS_HELD:
@@ -88,6 +88,14 @@ def combine_cell(job: Job, box: Box, watch: Callable[[Batch], None] | None = Non
     coadd = _join(coadds, job, box)
     cell = _finished_cell(coadd, inner, job.plan)
     return CellResult(cell, layers, information, rejected, *_blank_sky(coadd, cell, inner))
+
+
+def _sums_within(batch: Batch, cell: Box) -> tuple[list[float], list[int]]:
+    """Each patch's weights, summed over the cell itself, and its rejected pixels there."""
+    shape, masks = batch.stack.shape, masks_of(batch.rejected, batch.stack.shape)
+    areas, counts = np.empty(len(masks)), np.empty(len(masks), np.intp)
+    _sum_within(addresses(batch.stack.weights, shape), addresses(masks, shape, bool), shape[1], cell, areas, counts)
+    return areas.tolist(), counts.tolist()
 
 
 def _zone(plan: CellPlan, box: Box) -> Box:
@@ -131,14 +139,21 @@ def _coadd(stack: FilledStack, rejected: Rejected, job: Job) -> Patch:
     weight += np.float32(sum(stack.patches[index].information for index in whole) / total) * stack.gaps.common
     variance += weight
     count += np.int32(len(whole)) * (stack.gaps.common > 0)
-    for index, (patch, own, outliers) in enumerate(zip(stack.patches, stack.weights, rejected, strict=True)):
-        if index in whole:
-            continue
-        share, out = np.float32(patch.information / total), no_pixels(stack.shape) if outliers is None else outliers
-        _add_depth(own, patch.depth, patch.flags, out, share, weight, variance, saturated, count, mask)
-        if patch.count is not None and patch.mask is not None:
-            count += (patch.count - np.int32(1)) * (own > 0)
-            mask |= patch.mask & (_FILLED | _REJECTED)
+    if partial := [index for index in range(len(stack.patches)) if index not in whole]:
+        patches, owns = [stack.patches[index] for index in partial], [stack.weights[index] for index in partial]
+        masks = masks_of([rejected[index] for index in partial], stack.shape)
+        frames = [
+            addresses(owns, stack.shape),
+            addresses([patch.depth for patch in patches], stack.shape),
+            addresses([patch.flags for patch in patches], stack.shape, np.uint8),
+            addresses(masks, stack.shape, bool),
+        ]
+        shares = np.array([patch.information / total for patch in patches], np.float32)
+        _add_depths(np.array(frames), shares, *(plane.ravel() for plane in (weight, variance, saturated, count, mask)))
+        for patch, own in zip(patches, owns, strict=True):
+            if patch.count is not None and patch.mask is not None:
+                count += (patch.count - np.int32(1)) * (own > 0)
+                mask |= patch.mask & (_FILLED | _REJECTED)
     has_data = weight > 0
     flags = ~has_data * (np.uint8(OUTSIDE) - (saturated > 0) * np.uint8(OUTSIDE - SATURATED))
     return Patch(
@@ -195,25 +210,44 @@ def _blank_sky(coadd: Patch, cell: CoaddCell, inner: tuple[slice, slice]) -> tup
 
 
 @compiled
-def _add_depth(
-    own: np.ndarray,
-    depth: np.ndarray,
-    flags: np.ndarray,
-    outliers: np.ndarray,
-    share: np.float32,
-    weight: np.ndarray,
-    variance: np.ndarray,
-    saturated: np.ndarray,
-    count: np.ndarray,
-    mask: np.ndarray,
+def _add_depths(
+    frames: np.ndarray,
+    shares: np.ndarray,
+    weights: np.ndarray,
+    variances: np.ndarray,
+    saturations: np.ndarray,
+    counts: np.ndarray,
+    masks: np.ndarray,
 ) -> None:
     """A weighted mean has the inverse variance (Σ w)² / Σ (w² / depth)."""
-    for y in range(own.shape[0]):
-        for x in range(own.shape[1]):
-            weight[y, x] += share * own[y, x]
-            variance[y, x] += share * own[y, x] * own[y, x] / max(depth[y, x], np.float32(1e-30))
-        for x in range(own.shape[1]):  # with more arrays in one loop, the compiler does not vectorise
-            saturated[y, x] += share * np.float32(flags[y, x] & SATURATED)
-            count[y, x] += np.int32(own[y, x] > 0)
-        for x in range(own.shape[1]):
-            mask[y, x] |= np.uint8(own[y, x] == 0) * _FILLED | np.uint8(outliers[y, x]) * _REJECTED
+    for start in range(0, len(weights), PART):
+        size, weight, variance = min(PART, len(weights) - start), weights[start:], variances[start:]
+        saturated, count, mask = saturations[start:], counts[start:], masks[start:]
+        for k, share in enumerate(shares):
+            own, depth = floats(frames[0, k], start, size), floats(frames[1, k], start, size)
+            flags, outliers = marks(frames[2, k], start, size).view(np.uint8), marks(frames[3, k], start, size)
+            for x in range(size):
+                weight[x] += share * own[x]
+                variance[x] += share * own[x] * own[x] / max(depth[x], np.float32(1e-30))
+            for x in range(size):  # with more arrays in one loop, the compiler does not vectorise
+                saturated[x] += share * np.float32(flags[x] & SATURATED)
+                count[x] += np.int32(own[x] > 0)
+            for x in range(size):
+                mask[x] |= np.uint8(own[x] == 0) * _FILLED | np.uint8(outliers[x]) * _REJECTED
+
+
+@compiled
+def _sum_within(
+    weights: np.ndarray, masks: np.ndarray, width: int, cell: Box, areas: np.ndarray, counts: np.ndarray
+) -> None:
+    for k in range(len(weights)):
+        if k and weights[k] == weights[k - 1] and masks[k] == masks[k - 1]:  # whole patches share theirs
+            areas[k], counts[k] = areas[k - 1], counts[k - 1]
+            continue
+        areas[k] = counts[k] = 0
+        for y in range(cell.y0, cell.y1):
+            start, size, area, count = y * width + cell.x0, cell.x1 - cell.x0, np.float32(0), np.int32(0)
+            own, outliers = floats(weights[k], start, size), marks(masks[k], start, size)
+            for x in range(size):
+                area, count = area + own[x], np.int32(count + np.int32(outliers[x]))
+            areas[k], counts[k] = areas[k] + area, counts[k] + count

@@ -8,11 +8,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from propercoadd_cli.combine.gaps import Gaps, Rejected
-from propercoadd_cli.combine.kernel import Kernel, add_to_score, add_transform
+from propercoadd_cli.combine.gaps import Gaps, Rejected, masks_of
+from propercoadd_cli.combine.kernel import FilterTable, Kernel, add_transform, filter_table
 from propercoadd_cli.combine.layer import Patch, no_pixels
 from propercoadd_cli.combine.nearby import largest_nearby
-from propercoadd_cli.combine.transform import Plan, forward, forward_into, inverse, inverse_into, plan_for
+from propercoadd_cli.combine.planes import PART, addresses, floats, plane
+from propercoadd_cli.combine.prediction import Model, add_score_of_rest, predict_into
+from propercoadd_cli.combine.transform import Plan, forward, forward_into, inverse, plan_for
 from propercoadd_cli.deferred import ndimage
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
@@ -46,15 +48,15 @@ class FilledStack:
         self.kernel = Kernel(patches[0].filter.response.shape)
         self.score, self._sky_score = np.zeros_like(self.kernel.signal), np.zeros_like(self.kernel.signal)
         self.gaps, self._rejected = Gaps(patches, rejected), rejected
-        self.filled = [patch.pixels for patch in patches]
-        self._unsettled = np.zeros(self.shape, bool)
-        for index, patch in enumerate(patches):
-            if not self.gaps.is_whole(index):
-                self.filled[index] = np.empty_like(patch.pixels)
-                own, amplitude = self.weights[index], np.float32(patch.amplitude)
-                _fill_with_mean(patch.pixels, own, amplitude, self.gaps.mean, self.filled[index])
-            self._add(index, self.filled[index])
-            self.kernel.add(patch.filter)
+        self._filters = filter_table([patch.filter for patch in patches], self.score.shape)
+        self._amplitudes = np.array([patch.amplitude for patch in patches], np.float32)
+        self.filled = [
+            patch.pixels if self.gaps.is_whole(index) else np.empty(self.shape, np.float32)
+            for index, patch in enumerate(patches)
+        ]
+        frames = self._addresses(range(len(patches)))
+        _add_with_mean(frames, self._amplitudes, self.gaps.mean, self._filters, self._plan, self.score, self._sky_score)
+        self.kernel.add(*(patch.filter for patch in patches))
         self._ridge = np.float32(_RIDGE**2 * self.kernel.exact_power[0, 0])
         self._sky_whitener = 1 / np.sqrt(self.kernel.exact_power + self._ridge)
         self.solve()
@@ -66,12 +68,10 @@ class FilledStack:
     def weights(self) -> list[np.ndarray]:
         return self.gaps.weights
 
-    def predict(self, index: int) -> np.ndarray:
-        """What the stack expects the patch to hold."""
-        patch, image = self.patches[index], np.empty(self.shape, np.float32)
-        (response, _, noise), amplitude = patch.filter, np.float32(patch.amplitude)
-        _predict_pixels(response, self._sky, amplitude, self._rest, noise, self._plan, image)
-        return image
+    @property
+    def model(self) -> Model:
+        """What the stack's predictions are made from."""
+        return self._filters, self._amplitudes, self._sky, self._rest, self._plan
 
     def solve(self) -> None:
         """Take the sky from the frames as they are filled now."""
@@ -84,14 +84,11 @@ class FilledStack:
         was_whole = [self.gaps.is_whole(index) for index in range(len(self.patches))]
         del self.gaps  # or two sets of weights would be in memory at once
         self.gaps, before, self._rejected = Gaps(self.patches, rejected), self._rejected, rejected
-        self._unsettled = np.zeros(self.shape, bool)
-        for index, patch in enumerate(self.patches):
-            if not (was_whole[index] and self.gaps.is_whole(index)):
-                if self.filled[index] is patch.pixels:
-                    self.filled[index] = patch.pixels.copy()
-                self._fill(
-                    index, predictions[index] if index in predictions else self.predict(index), spoilt, before[index]
-                )
+        indices = [index for index, was in enumerate(was_whole) if not (was and self.gaps.is_whole(index))]
+        for index in indices:
+            if self.filled[index] is self.patches[index].pixels:
+                self.filled[index] = self.filled[index].copy()
+        self._fill(indices, predictions, spoilt, [before[index] for index in indices])
         self._in_step = set(range(len(self.patches)))
 
     def settle(self) -> None:
@@ -102,10 +99,8 @@ class FilledStack:
         wide = self._wide_gaps()
         if not wide and not self._stars_to_polish().any():
             return
-        rest_score, no_sky, rest = np.zeros((3, *self._sky.shape), np.complex64)
-        for patch in self.patches:
-            _predict(patch.filter.response, no_sky, np.float32(patch.amplitude), self._rest, patch.filter.noise, rest)
-            add_to_score(rest_score, rest, patch.filter._replace(floor=0.0))
+        rest_score = np.zeros_like(self._sky)
+        add_score_of_rest(self.model, rest_score)
 
         def step(speedup: np.ndarray) -> np.ndarray:
             misfit = (self._sky_score - rest_score - self.kernel.exact_power * self._sky) * self._sky_whitener
@@ -136,23 +131,25 @@ class FilledStack:
                 if not (self._stars_to_polish() & stars).any():
                     break
 
-    def _add(self, index: int, pixels: np.ndarray) -> None:
-        response, floor, noise = self.patches[index].filter
-        _add_pixels(pixels, self._plan, response, np.float32(floor), noise, self.score, self._sky_score)
+    def _addresses(self, indices: Sequence[int]) -> np.ndarray:
+        """Rows for the patches' pixels, their weights and their filled pixels."""
+        kinds = [patch.pixels for patch in self.patches], self.weights, self.filled
+        return np.array([addresses([planes[index] for index in indices], self.shape) for planes in kinds])
 
-    def _fill(self, index: int, prediction: np.ndarray, spoilt: np.ndarray, was_out: np.ndarray | None = None) -> None:
-        patch, gaps, filled = self.patches[index], self.gaps, self.filled[index]
-        own, amplitude = gaps.weights[index], np.float32(patch.amplitude)
-        was_out = no_pixels(self.shape) if was_out is None else was_out
-        if _fill(
-            patch.pixels, own, was_out, amplitude, gaps.mean, gaps.missing, spoilt, prediction, filled, self._unsettled
-        ):
-            self._add(index, prediction)
+    def _fill(self, indices: list[int], known: Mapping[int, np.ndarray], spoilt: np.ndarray, before: Rejected) -> None:
+        """The predictions that are `known` are used up; the others are made."""
+        self._unsettled = np.zeros(self.shape, bool)
+        was_out, predictions = masks_of(before, self.shape), np.zeros(len(indices), np.intp)
+        predictions[[index in known for index in indices]] = addresses(
+            [known[index] for index in indices if index in known], self.shape
+        )
+        frames = np.vstack([self._addresses(indices), addresses(was_out, self.shape, bool), predictions])
+        shared = self.gaps.mean, self.gaps.missing, spoilt
+        _fill_all(self.model, np.array(indices, np.intp), frames, shared, self._unsettled, self.score, self._sky_score)
 
     def _refill(self, indices: list[int]) -> None:
-        self._unsettled = np.zeros(self.shape, bool)
-        for index in sorted(set(indices) - self._in_step):
-            self._fill(index, self.predict(index), no_pixels(self.shape))
+        stale = sorted(set(indices) - self._in_step)
+        self._fill(stale, {}, no_pixels(self.shape), [None] * len(stale))
         self._in_step.update(indices)
 
     def _wide_gaps(self) -> list[int]:
@@ -162,8 +159,10 @@ class FilledStack:
 
     def _with_gaps_on(self, where: np.ndarray, least: float) -> list[int]:
         """The patches that miss more than `least` pixels of this part of the zone."""
-        partial = (index for index in range(len(self.patches)) if not self.gaps.is_whole(index))
-        return [i for i in partial if _count_gaps(self.weights[i], self.zone, where) > least]
+        partial = [index for index in range(len(self.patches)) if not self.gaps.is_whole(index)]
+        weights, counts = addresses([self.weights[i] for i in partial], self.shape), np.empty(len(partial), np.intp)
+        _count_gaps(weights, self.shape, self.zone, where, counts)
+        return [index for index, count in zip(partial, counts.tolist(), strict=True) if count > least]
 
     def _stars_to_polish(self) -> np.ndarray:
         """Unsettled pixels of the zone. No round can mend a star that is cut off, or saturated, in every frame."""
@@ -180,90 +179,100 @@ class FilledStack:
         """
         total = sum(patch.information for patch in self.patches)
         shares = np.array([patch.information / total for patch in self.patches], np.float32)
-        responses = (patch.filter.response for patch in self.patches)
-        peaks = np.maximum(shares, [_largest_share(response, self._sky_whitener) for response in responses], dtype="f4")
+        peaks = shares.copy()
+        _raise_to_largest_shares(self._filters[0], self._sky_whitener, peaks)
         typical = np.full(self.shape, np.delete(shares, refilled).sum())
         most = np.full(self.shape, np.delete(peaks, refilled).sum())
-        for index in refilled:
-            _add_twice(self.weights[index], shares[index], typical, peaks[index], most)
+        weights = addresses([self.weights[index] for index in refilled], self.shape)
+        _add_twice(weights, shares[refilled], typical.ravel(), peaks[refilled], most.ravel())
         real = largest_nearby(np.maximum(typical, most / _LONGEST_STEP), _SPEEDUP_REACH)
         return 1 / np.where(real > 1e-4, np.minimum(real, 1), np.float32(1))
 
 
 @compiled
-def _count_gaps(own: np.ndarray, zone: Box, where: np.ndarray) -> int:
-    count = np.int32(0)
-    for y in range(where.shape[0]):
-        line = own[zone.y0 + y, zone.x0 :]
-        for x in range(where.shape[1] if any_set(where[y].view(np.uint8)) else 0):
-            count += np.int32((line[x] < 1) & where[y, x])
-    return int(count)
+def _count_gaps(weights: np.ndarray, shape: tuple[int, int], zone: Box, where: np.ndarray, counts: np.ndarray) -> None:
+    for k in range(len(weights)):
+        own, count = plane(weights[k], shape, np.float32), np.int32(0)
+        for y in range(where.shape[0]):
+            line = own[zone.y0 + y, zone.x0 :]
+            for x in range(where.shape[1] if any_set(where[y].view(np.uint8)) else 0):
+                count += np.int32((line[x] < 1) & where[y, x])
+        counts[k] = count
 
 
 @compiled
-def _largest_share(response: np.ndarray, whitener: np.ndarray) -> float:
+def _raise_to_largest_shares(responses: np.ndarray, whitener: np.ndarray, shares: np.ndarray) -> None:
     """Of the stack's power, at any frequency."""
-    largest = 0.0
-    for y in range(0, response.shape[0], _FREQUENCY_STEP):
-        for x in range(0, response.shape[1], _FREQUENCY_STEP):
-            largest = max(largest, (response[y, x].real ** 2 + response[y, x].imag ** 2) * whitener[y, x] ** 2)
-    return largest
+    for k in range(len(responses)):
+        response = plane(responses[k], whitener.shape, np.complex64)
+        for y in range(0, response.shape[0], _FREQUENCY_STEP):
+            for x in range(0, response.shape[1], _FREQUENCY_STEP):
+                shares[k] = max(shares[k], (response[y, x].real ** 2 + response[y, x].imag ** 2) * whitener[y, x] ** 2)
 
 
 @compiled
-def _add_twice(own: np.ndarray, share: np.float32, typical: np.ndarray, peak: np.float32, most: np.ndarray) -> None:
-    for y in range(own.shape[0]):
-        for x in range(own.shape[1]):
-            typical[y, x] += share * own[y, x]
-            most[y, x] += peak * own[y, x]
+def _add_twice(
+    weights: np.ndarray, shares: np.ndarray, typical: np.ndarray, peaks: np.ndarray, most: np.ndarray
+) -> None:
+    for start in range(0, len(most), PART):
+        size, first, second = min(PART, len(most) - start), typical[start:], most[start:]
+        for k in range(len(weights)):
+            own, share, peak = floats(weights[k], start, size), shares[k], peaks[k]
+            for x in range(size):
+                first[x] += share * own[x]
+                second[x] += peak * own[x]
 
 
 @compiled
-def _add_pixels(
-    pixels: np.ndarray,
+def _add_with_mean(
+    frames: np.ndarray,
+    amplitudes: np.ndarray,
+    mean: np.ndarray,
+    filters: FilterTable,
     plan: Plan,
-    response: np.ndarray,
-    floor: np.float32,
-    noise: np.ndarray | None,
     score: np.ndarray,
     exact_score: np.ndarray,
 ) -> None:
-    transform = np.empty(response.shape, np.complex64)
-    forward_into(pixels, plan, transform)
-    add_transform(transform, response, floor, noise, score, exact_score)
+    """Fill the frames that have gaps with the mean, and add all to the scores."""
+    transform = np.empty(score.shape, np.complex64)
+    for k in range(len(amplitudes)):
+        pixels, own, filled = _planes_of(frames, k, mean.shape)
+        if frames[2, k] != frames[0, k]:
+            _fill_with_mean(pixels, own, amplitudes[k], mean, filled)
+        forward_into(filled, plan, transform)
+        add_transform(transform, filters, k, score, exact_score)
 
 
 @compiled
-def _predict_pixels(
-    response: np.ndarray,
-    sky: np.ndarray,
-    amplitude: np.float32,
-    rest: np.ndarray,
-    noise: np.ndarray | None,
-    plan: Plan,
-    pixels: np.ndarray,
+def _fill_all(
+    model: Model,
+    indices: np.ndarray,
+    frames: np.ndarray,
+    shared: tuple[np.ndarray, np.ndarray, np.ndarray],
+    unsettled: np.ndarray,
+    score: np.ndarray,
+    exact_score: np.ndarray,
 ) -> None:
-    transform = np.empty(response.shape, np.complex64)
-    _predict(response, sky, amplitude, rest, noise, transform)
-    inverse_into(transform, plan, pixels)
+    """`frames` has two more rows: the pixels that were rejected before, and the predictions, or 0."""
+    (filters, amplitudes, _, _, plan), (mean, missing, spoilt), shape = model, shared, unsettled.shape
+    spare, transform = np.empty(shape, np.float32), np.empty(score.shape, np.complex64)
+    for k, index in enumerate(indices):
+        (pixels, own, filled), was_out = _planes_of(frames, k, shape), plane(frames[3, k], shape, np.bool_)
+        prediction = plane(frames[4, k], shape, np.float32) if frames[4, k] else spare
+        if not frames[4, k]:
+            predict_into(model, index, prediction)
+        if _fill(pixels, own, was_out, amplitudes[index], mean, missing, spoilt, prediction, filled, unsettled):
+            forward_into(prediction, plan, transform)
+            add_transform(transform, filters, index, score, exact_score)
 
 
 @compiled
-def _predict(
-    response: np.ndarray,
-    sky: np.ndarray,
-    amplitude: np.float32,
-    rest: np.ndarray,
-    noise: np.ndarray | None,
-    transform: np.ndarray,
-) -> None:
-    """The `rest` is made as smooth as the frame's noise, or the filter that whitens that noise would roughen it."""
-    for y in range(response.shape[0]):
-        for x in range(response.shape[1]):
-            h, t, unsolved = response[y, x], sky[y, x], rest[y, x]
-            scale = amplitude if noise is None else amplitude * np.sqrt(min(noise[y, x], np.float32(1)))
-            real, imag = h.real * t.real - h.imag * t.imag, h.real * t.imag + h.imag * t.real
-            transform[y, x] = complex(real + scale * unsolved.real, imag + scale * unsolved.imag)
+def _planes_of(frames: np.ndarray, k: int, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return (
+        plane(frames[0, k], shape, np.float32),
+        plane(frames[1, k], shape, np.float32),
+        plane(frames[2, k], shape, np.float32),
+    )
 
 
 @compiled

@@ -15,6 +15,10 @@ _FULL_WEIGHT = np.float32(0.8)  # a pixel with this share of its patch's depth c
 Rejected = list[np.ndarray | None]  # for each patch a mask, or None
 
 
+def masks_of(rejected: Rejected, shape: tuple[int, int]) -> list[np.ndarray]:
+    return [no_pixels(shape) if outliers is None else outliers for outliers in rejected]
+
+
 def common_depth(patches: Sequence[Patch]) -> np.ndarray:
     """The depth of a patch that needs no fill. Frames that all end at one edge, as registered ones do, need none."""
     first = patches[0]
@@ -32,7 +36,7 @@ class Gaps:
         ]
         # `missing` is the share of the information that has to be filled in, and `mean` is in units of flux.
         self.missing, self.mean, self._real, self._weight = (np.empty(shape, np.float32) for _ in range(4))
-        masks = [no_pixels(shape) if outliers is None else outliers for outliers in rejected]
+        masks = masks_of(rejected, shape)
         information = np.array([patch.information for patch in patches])
         _weigh(
             addresses([patch.pixels for patch in patches], shape),

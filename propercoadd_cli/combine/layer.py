@@ -83,9 +83,18 @@ class Patch:
         return self.pixels.shape[0], self.pixels.shape[1]
 
     @cached_property
+    def _powers(self) -> tuple[float, float, float]:
+        return peak_and_powers(self.psf)
+
+    @property
     def peak(self) -> float:
         """Of the PSF."""
-        return peak_and_powers(self.psf)[0]
+        return self._powers[0]
+
+    @property
+    def brightness(self) -> float:
+        """Of the PSF, where a fit looks: Σ P³ / Σ P²."""
+        return self._powers[2] / self._powers[1]
 
     @property
     def is_coadd(self) -> bool:

@@ -2,94 +2,29 @@
 
 import numpy as np
 
-from propercoadd_cli.combine.layer import Patch, no_pixels
 from propercoadd_cli.combine.screen import OUTLIER_SIGMA
-from propercoadd_cli.combine.trails import LEAST_TRAIL_PIXELS, hidden_trails
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
-from propercoadd_cli.model.psf import peak_and_powers
 from propercoadd_cli.model.scan import any_set, nth_smallest
 
 _GROSS_SIGMA = 15.0  # a new outlier this strong has spoilt the other frames' predictions around it
 _PSF_TOLERANCE = 0.25  # of the range of the predicted light nearby: real PSFs are not known better in every pixel
 _FLUX_TOLERANCE = 0.1  # of that light itself: flat fields and colour terms
-_NEARBY = 2  # pixels
-_UNKNOWN_PHOTON_NOISE = 0.1  # variance a sigma of light, where no gain is known: a sky of 100 electrons
+NEARBY = 2  # pixels
 _FRINGE_SIGMA = 2.5  # enough to reject a pixel close to an outlier
 _FRINGE_REACH = 3  # interpolation spreads an outlier this far
 _ECHO = 0.6  # a residual below this share of another frame's nearby is taken for that one's echo
 _STREAK_CLIP = np.float32(3.5)  # sigma a pixel, so that a compact cosmic ray does not count as a streak
-_STREAK_REACH = 2  # from a streak's edge, as 3 x 3 sums show it, to where its wings no longer matter;
+STREAK_REACH = 2  # from a streak's edge, as 3 x 3 sums show it, to where its wings no longer matter;
 LEADING = 0.15  # and one more in a frame with this share of the information
 _BLOCK = 4  # pixels; faint trails show in squares of 2 x 2 such blocks
 _TRIED_STEP = 3  # blocks between the squares that give the scatter
 _SIGMA_PER_QUARTILE_RANGE = 0.7413
 
 
-class Residual:
-    """A patch less its prediction, in units of its noise.
-
-    `leverage` is the patch's own share in the prediction, and `was_out` marks the pixels that had none.
-    """
-
-    def __init__(
-        self, patch: Patch, prediction: np.ndarray, was_out: np.ndarray | None, leverage: float, zone: Box
-    ) -> None:
-        self._patch, self.prediction, self._leverage, self._zone = patch, prediction, leverage, zone
-        self._was_out = no_pixels(patch.shape) if was_out is None else was_out
-        self._excess = np.empty_like(prediction)
-        self._loud = np.zeros(len(prediction), bool)  # the rows that may hold outliers
-
-    def announce(self, slack: np.ndarray, sharpness: float, strongest: np.ndarray) -> float:
-        """Raise `strongest` to this patch's new outliers, around them, and return the largest.
-
-        `slack` is the flux by which a prediction may be off, and infinite where no test can be made; it counts
-        `sharpness` times.
-        """
-        patch, prediction, was_out, excess = self._patch, self.prediction, self._was_out, self._excess
-        own_part, amplitude = np.float32((1 - self._leverage) ** 0.5), np.float32(patch.amplitude * sharpness)
-        frame, zone = (patch.pixels, patch.depth, was_out, prediction), self._zone
-        return _judge(frame, slack, amplitude, own_part, self._photon_noise(), zone, excess, self._loud, strongest)
-
-    def outliers(self, strongest: np.ndarray, tested: np.ndarray, objections: np.ndarray) -> np.ndarray | None:
-        """The `tested` pixels to reject, once all patches have announced theirs. Each adds 1 to `objections`."""
-        found, noise = np.empty(self._excess.shape, bool), self._patch.filter.noise
-        slow_noise = 1.0 if noise is None else max(1.0, float(noise[0, 0]))
-        streaks = np.float32(OUTLIER_SIGMA * 3 * slow_noise**0.5), _STREAK_REACH + int(self._leverage > LEADING)
-        evidence = self._excess, self._loud, self.prediction, self._was_out, strongest
-        is_any = _mark_all(*evidence, *streaks, self._zone, self._patch.depth, tested, found, objections)
-        if not is_any:
-            return None
-        if np.count_nonzero(found) >= LEAST_TRAIL_PIXELS:
-            hidden = hidden_trails(found, self._excess, self.prediction)
-            if hidden is not None:
-                hidden &= (self._patch.depth > 0) & tested & ~found
-                found |= hidden
-                objections += hidden
-        return found
-
-    def strength(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """How far the frame is off in and around these pixels."""
-        lags = np.arange(-_NEARBY, _NEARBY + 1)
-        around = (rows[:, None, None] + lags[:, None]) * self._excess.shape[1] + columns[:, None, None] + lags
-        return abs(self._excess.take(around, mode="wrap").sum(axis=(1, 2)))
-
-    def _photon_noise(self) -> np.float32:
-        """The variance that one sigma of a source's light adds to a pixel."""
-        patch = self._patch
-        if np.isnan(patch.photon_noise):
-            return np.float32(_UNKNOWN_PHOTON_NOISE)
-        _, squares, cubes = peak_and_powers(patch.psf)
-        return np.float32(patch.photon_noise * squares / (patch.amplitude * cubes))
-
-
 @compiled
-def _mark_all(
-    excess: np.ndarray,
-    loud: np.ndarray,
-    prediction: np.ndarray,
-    was_out: np.ndarray,
-    strongest: np.ndarray,
+def mark_all(
+    evidence: tuple[np.ndarray, ...],
     streak_limit: np.float32,
     streak_reach: int,
     zone: Box,
@@ -97,8 +32,9 @@ def _mark_all(
     tested: np.ndarray,
     found: np.ndarray,
     objections: np.ndarray,
-) -> bool:
-    """Returns whether anything stood out."""
+) -> int:
+    """Once all frames are judged: mark the `tested` pixels to reject, add 1 to their `objections`, and count them."""
+    excess, loud, prediction, was_out, strongest = evidence
     rows, columns = found.shape
     for y in range(rows):  # earlier verdicts stand in the outer margin, where the prediction wraps around
         line = found[y]
@@ -110,18 +46,18 @@ def _mark_all(
     _grow_seeds(excess, loud, prediction, was_out, strongest, zone, found)
     _mark_trails(excess, prediction, strongest, zone, found)
     _mark_streaks(excess, prediction, strongest, streak_limit, streak_reach, zone, found)
-    is_any = False
+    count = np.int32(0)
     for y in range(rows):
         if any_set(found[y].view(np.uint8)):
-            is_any = True
             for x in range(columns):
                 found[y, x] &= (depth[y, x] > 0) & tested[y, x]
                 objections[y, x] += np.uint8(found[y, x])
-    return is_any
+                count += np.int32(found[y, x])
+    return int(count)
 
 
 @compiled
-def _judge(
+def judge(
     frame: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     slack: np.ndarray,
     amplitude: np.float32,
@@ -132,7 +68,10 @@ def _judge(
     loud: np.ndarray,
     strongest: np.ndarray,
 ) -> float:
-    """A residual's noise is less where the pixel helped to make its prediction, and more where it did not."""
+    """Find the `excess`, note its `loud` rows, raise `strongest` around its new outliers, and return the largest.
+
+    A residual's noise is less where the pixel helped to make its prediction, and more where it did not.
+    """
     (pixels, depth, was_out, prediction), largest = frame, 0.0
     for y in range(pixels.shape[0]):
         for x in range(pixels.shape[1]):
@@ -149,8 +88,8 @@ def _judge(
 def _tolerance(prediction: np.ndarray, y: int, x: int) -> float:
     """How far the prediction may be off at a pixel. Up to one sigma of it is noise, and excuses nothing."""
     low = high = prediction[y, x]
-    for i in range(y - _NEARBY, y + _NEARBY + 1):
-        for j in range(x - _NEARBY, x + _NEARBY + 1):
+    for i in range(y - NEARBY, y + NEARBY + 1):
+        for j in range(x - NEARBY, x + NEARBY + 1):
             low, high = min(low, prediction[i, j]), max(high, prediction[i, j])
     return _PSF_TOLERANCE * max(high - low - 2, 0) + _FLUX_TOLERANCE * max(high - 1, 0)
 

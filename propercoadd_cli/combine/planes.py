@@ -1,9 +1,11 @@
-"""Hand all of a cell's frames to one compiled loop, which goes through them a part at a time.
+"""Hand all of a cell's frames to one compiled loop, so that the GIL changes hands once.
 
-What the frames share, such as a sum, then stays in the cache. numba's own lists are slow to build and to load.
+If the loop takes them a part at a time, what they share, such as a sum, stays in the cache. The frames go by address:
+numba's own lists are slow to build and to load.
 """
 
 from collections.abc import Sequence
+from ctypes import addressof, c_char
 from typing import Any
 
 import numpy as np
@@ -17,9 +19,10 @@ PART = 8192  # values of each plane at a time; long enough to be read ahead, and
 
 def addresses(planes: Sequence[np.ndarray], shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
     """Where the planes lie in memory. The caller must hold on to them for as long as it uses this."""
-    if not all(plane.shape == shape and plane.dtype == dtype and plane.flags.c_contiguous for plane in planes):
-        raise ValueError(f"not all planes are contiguous, of shape {shape} and of type {dtype.__name__}")
-    return np.array([plane.ctypes.data for plane in planes], np.intp)
+    kind = np.dtype(dtype)
+    if [plane for plane in planes if plane.shape != shape or plane.dtype != kind]:
+        raise ValueError(f"not all planes have the shape {shape} and the type {kind}")
+    return np.array([addressof(c_char.from_buffer(plane.data)) for plane in planes], np.intp)  # only if contiguous
 
 
 def _as_pointer(_: Any, address: Any) -> Any:
@@ -42,3 +45,9 @@ def floats(address: int, start: int, count: int) -> np.ndarray:
 def marks(address: int, start: int, count: int) -> np.ndarray:
     """A part of a bool plane."""
     return np.asarray(carray(_pointer(address + start), count, np.bool_))
+
+
+@compiled
+def plane(address: int, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """A whole one."""
+    return np.asarray(carray(_pointer(address), shape, dtype))

@@ -5,18 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from propercoadd_cli.combine.fill import FilledStack
-from propercoadd_cli.combine.gaps import Rejected
-from propercoadd_cli.combine.layer import Patch, no_pixels
+from propercoadd_cli.combine.gaps import Rejected, masks_of
+from propercoadd_cli.combine.layer import Patch
 from propercoadd_cli.combine.nearby import largest_nearby
-from propercoadd_cli.combine.outliers import LEADING, Residual
-from propercoadd_cli.combine.screen import LEAST_EXPOSURES, OUTLIER_SIGMA, screen
+from propercoadd_cli.combine.outliers import LEADING
+from propercoadd_cli.combine.planes import addresses, marks
+from propercoadd_cli.combine.residuals import Residuals
+from propercoadd_cli.combine.screen import LEAST_EXPOSURES, screen
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
 
 _TESTS = 3  # at most; a further one is made only if a new outlier in a leading frame has spoilt the others' tests
 _SPOILT_REACH = 2  # pixels around a new outlier
 _MEAN_OVER_MEDIAN = 2  # the most that differing PSFs give at a star's peak
-_MOST_LEVERAGE = 0.95
 _NOISE_PEAKS = 3  # sigma
 _RINGING = np.float32(0.007)  # of a bright star's peak: the prediction rings around those that are not well sampled,
 _RINGING_REACH = 11  # as far as this
@@ -46,34 +47,17 @@ def clean(patches: Sequence[Patch], zone: Box, reject: bool) -> tuple[FilledStac
 def _test(stack: FilledStack, before: Rejected, votes: np.ndarray, slack: np.ndarray) -> tuple[Rejected, bool]:
     """Judge every pixel of the zone afresh, and refill. Also tells whether a new outlier has spoilt the verdicts."""
     total = sum(patch.information for patch in stack.patches)
-    enough = votes >= LEAST_EXPOSURES
-    strongest = np.zeros(stack.shape, np.float32)  # of any frame's new outliers nearby
-    typical_peak = np.average([p.peak for p in stack.patches], weights=[p.amplitude**2 for p in stack.patches])
-    residuals, loudest = {}, 0.0
-    for index, (patch, old) in enumerate(zip(stack.patches, before, strict=True)):
-        if not patch.is_coadd:
-            leverage = min(patch.information / total, _MOST_LEVERAGE)
-            sharpness = max(1.0, patch.peak / typical_peak)
-            residual = residuals[index] = Residual(patch, stack.predict(index), old, leverage, stack.zone)
-            if leverage * residual.announce(slack, sharpness, strongest) > OUTLIER_SIGMA:
-                loudest = max(loudest, leverage)
-
-    found: Rejected = [None] * len(before)
-    objections = np.zeros(stack.shape, np.uint8)
-    for index, residual in residuals.items():
-        found[index] = residual.outliers(strongest, enough, objections)
-    _keep_the_worst(found, residuals, objections > votes // 2)
-
+    residuals, objections = Residuals(stack, before, slack), np.zeros(stack.shape, np.uint8)
+    found, loudest = residuals.outliers(votes >= LEAST_EXPOSURES, objections), residuals.loudest
     if any(outliers is not None for outliers in (*before, *found)):
-        spoilt, is_stale = strongest > 0, loudest > 0
-        for patch, old, new in zip(stack.patches, before, found, strict=True):
-            if new is not None:
-                _mark_new(new, no_pixels(stack.shape) if old is None else old, spoilt)
-                is_stale |= patch.information > LEADING * total  # even faint outliers there spoil the solved sky
-        predictions = {index: residual.prediction for index, residual in residuals.items()}
-        residuals.clear()  # to free their memory
+        _keep_the_worst(found, residuals, objections > votes // 2)
+        spoilt, new, old = residuals.strongest > 0, masks_of(found, stack.shape), masks_of(before, stack.shape)
+        _mark_new(addresses(new, stack.shape, bool), addresses(old, stack.shape, bool), spoilt.ravel())
+        predictions = residuals.predictions
+        del residuals  # to free their memory
         stack.revise(found, predictions, largest_nearby(spoilt, _SPOILT_REACH) > 0)
-        if is_stale:
+        shares = [patch.information / total for patch, out in zip(stack.patches, found, strict=True) if out is not None]
+        if loudest > 0 or max(shares, default=0) > LEADING:  # even faint outliers there spoil the solved sky
             stack.solve()
     return found, loudest > LEADING
 
@@ -81,9 +65,9 @@ def _test(stack: FilledStack, before: Rejected, votes: np.ndarray, slack: np.nda
 def _slack(stack: FilledStack, rejected: Rejected, median: np.ndarray) -> np.ndarray:
     """How far off, in flux, the predictions may be for reasons that all frames share."""
     total, missing = sum(patch.information for patch in stack.patches), stack.gaps.missing.copy()
-    for patch, outliers in zip(stack.patches, rejected, strict=True):
-        if outliers is not None:  # an outlier's own gap is no excuse for it
-            _subtract_where(missing, np.float32(patch.information / total), outliers)
+    if masks := [outliers for outliers in rejected if outliers is not None]:  # an outlier's own gap is no excuse for it
+        shares = [p.information / total for p, out in zip(stack.patches, rejected, strict=True) if out is not None]
+        _subtract_where(missing.ravel(), np.array(shares, np.float32), addresses(masks, stack.shape, bool))
     missing = largest_nearby(np.maximum(missing, 0), _GAP_REACH)
     # Only light that has structure can be mispredicted; neither noise nor an outlier that is in the mean alone counts.
     sky = np.fmin(stack.gaps.mean, np.float32(_MEAN_OVER_MEDIAN) * median)
@@ -94,27 +78,29 @@ def _slack(stack: FilledStack, rejected: Rejected, median: np.ndarray) -> np.nda
     return (_RINGING + _GAP_RINGING * missing) * glare + _GAP_ERROR * missing * light
 
 
-def _keep_the_worst(found: Rejected, residuals: dict[int, Residual], disputed: np.ndarray) -> None:
+def _keep_the_worst(found: Rejected, residuals: Residuals, disputed: np.ndarray) -> None:
     """Most frames cannot be outliers at one place: the others are off because the worst has pulled the prediction."""
     if not disputed.any():
         return
     rows, columns = np.nonzero(disputed)
     accused = {index: outliers for index, outliers in enumerate(found) if outliers is not None}
-    strengths = [residuals[index].strength(rows, columns) * out[rows, columns] for index, out in accused.items()]
+    strengths = [residuals.strength(index, rows, columns) * out[rows, columns] for index, out in accused.items()]
     worst = np.argmax(strengths, axis=0)
     for place, outliers in enumerate(accused.values()):
         outliers[rows, columns] &= worst == place
 
 
 @compiled
-def _mark_new(new: np.ndarray, old: np.ndarray, marks: np.ndarray) -> None:
-    for y in range(marks.shape[0]):
-        for x in range(marks.shape[1]):
-            marks[y, x] |= new[y, x] & (not old[y, x])
+def _mark_new(new_masks: np.ndarray, old_masks: np.ndarray, changed: np.ndarray) -> None:
+    for k in range(len(new_masks)):
+        new, old = marks(new_masks[k], 0, len(changed)), marks(old_masks[k], 0, len(changed))
+        for x in range(len(changed) if new_masks[k] != old_masks[k] else 0):
+            changed[x] |= new[x] & (not old[x])
 
 
 @compiled
-def _subtract_where(values: np.ndarray, amount: np.float32, where: np.ndarray) -> None:
-    for y in range(values.shape[0]):
-        for x in range(values.shape[1]):
-            values[y, x] -= amount * np.float32(where[y, x])
+def _subtract_where(values: np.ndarray, amounts: np.ndarray, masks: np.ndarray) -> None:
+    for k in range(len(masks)):
+        where, amount = marks(masks[k], 0, len(values)), amounts[k]
+        for x in range(len(values)):
+            values[x] -= amount * np.float32(where[x])

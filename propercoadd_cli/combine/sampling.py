@@ -84,10 +84,8 @@ class Moved:
 
     def plane(self, values: np.ndarray, outside: int = 0) -> np.ndarray:
         if self.window != self._whole:
-            whole, (rows, columns) = np.empty(self._whole.shape, values.dtype), self.window.within(self._whole)
-            whole[: rows.start] = whole[rows.stop :] = outside
-            whole[rows, : columns.start] = whole[rows, columns.stop :] = outside
-            whole[rows, columns] = values
+            whole, part = np.empty(self._whole.shape, values.dtype), self.window.moved_to(self._whole)
+            _embed(values, part.x0, part.y0, outside, whole)
             values = whole
         return self._turned(values)
 
@@ -150,6 +148,18 @@ def _moved(box: Box, steps: tuple[int, int, int, int], origin: tuple[int, int]) 
     left, right = x + a * x0 + b * y0, x + a * (x1 - 1) + b * (y1 - 1)
     low, high = y + c * x0 + d * y0, y + c * (x1 - 1) + d * (y1 - 1)
     return Box(min(left, right), max(left, right) + 1, min(low, high), max(low, high) + 1)
+
+
+@compiled
+def _embed(values: np.ndarray, x0: int, y0: int, outside: int, whole: np.ndarray) -> None:
+    for y in range(len(whole)):
+        line = whole[y]
+        for x in range(len(line)):
+            line[x] = outside
+        if y0 <= y < y0 + len(values):
+            inner, given = line[x0:], values[y - y0]
+            for x in range(len(given)):
+                inner[x] = given[x]
 
 
 @compiled_brief
