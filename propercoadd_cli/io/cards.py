@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 CARD_LENGTH = 80
@@ -114,6 +115,7 @@ def split_cards(text: str) -> list[str]:
     return [text[start : start + CARD_LENGTH] for start in range(0, len(text), CARD_LENGTH)]
 
 
+@lru_cache(maxsize=1024)  # a card is asked for several times, and most are the same in every frame
 def _parse_field(field: str) -> Card:
     value, comment = "", ""
     for index, part in enumerate(field.split("\n")):
