@@ -108,7 +108,7 @@ class FilledStack:
             return forward(inverse(misfit, self.shape) * speedup) * self._sky_whitener
 
         if wide:
-            elsewhere = self._unsettled & (self.gaps.missing <= _NOTABLE)
+            elsewhere = self._unsettled_beside(wide)
             speedup = self._speedup(wide)
             self._refill(wide)
             for _ in range(_ROUNDS if self.gaps.mismatch(zone) > _SMALL_MISMATCH else 1):
@@ -156,6 +156,17 @@ class FilledStack:
         notable = self.gaps.lacking(_NOTABLE, self.zone.slices)
         least = _WIDE_GAP * notable.size
         return self._with_gaps_on(notable, least) if np.count_nonzero(notable) > least else []
+
+    def _unsettled_beside(self, wide: list[int]) -> np.ndarray:
+        """The unsettled pixels that rounds for the `wide` gaps do not see to: in slight gaps, or in other patches'."""
+        places = np.flatnonzero(self._unsettled)
+        is_left = self.gaps.missing.ravel()[places] <= _NOTABLE
+        for index in set(range(len(self.patches))) - set(wide):
+            if not self.gaps.is_whole(index):
+                is_left |= self.weights[index].ravel()[places] < 1
+        left = np.zeros(self.shape, bool)
+        left.ravel()[places[is_left]] = True
+        return left
 
     def _with_gaps_on(self, where: np.ndarray, least: float) -> list[int]:
         """The patches that miss more than `least` pixels of this part of the zone."""

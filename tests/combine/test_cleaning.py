@@ -36,6 +36,15 @@ def test_a_masked_column_through_a_star_keeps_its_flux(frame):
     assert coadd.f_r[20, 100] < coadd.f_r[20, 101]
 
 
+@pytest.mark.parametrize("columns", [1, 3])
+@pytest.mark.parametrize("absent", [(0,), (1,), (2, 3, 4, 5)])
+def test_a_masked_column_through_a_star_keeps_its_flux_in_a_cell_with_a_rim(absent, columns):
+    images, psfs = frames(SHAPE, [(150, 90, 1e5)], FWHMS)
+    masks = masks_with(np.s_[:, :30], absent)
+    masks[0][:, 150 : 150 + columns] = True
+    assert fit_star(coadd_arrays(images, psfs, UNIT, masks=masks), 150, 90)[0] == pytest.approx(1e5, rel=0.004)
+
+
 @pytest.mark.parametrize("absent", [(0,), (5,), (0, 2, 4), (1, 3, 5), (0, 1, 2), (1, 2, 3, 4, 5)])
 def test_the_rim_has_true_fluxes_and_true_errors(absent):
     images, psfs = frames(SHAPE, [(60, 25, 1e5)], FWHMS)
