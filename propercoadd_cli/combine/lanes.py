@@ -12,6 +12,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 WIDTH = 16
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
+_QUAD = 4  # floats; every CPU shuffles quickly within so many, and some are ten times as slow across them
+_QUAD_VECTOR = ir.VectorType(ir.FloatType(), _QUAD)
 
 
 class _Lanes(types.Type):
@@ -23,13 +25,26 @@ _LANES = _Lanes()
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: Any = _VECTOR) -> Any:
     first = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(first, [offset]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(first, [offset]), vector.as_pointer())
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), picks))
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks))
+
+
+def _join(builder: Any, parts: list[Any]) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    first, second = _join(builder, parts[: len(parts) // 2]), _join(builder, parts[len(parts) // 2 :])
+    return _shuffle(builder, first, second, list(range(2 * first.type.count)))
+
+
+def _mix(builder: Any, first: Any, second: Any, picks: tuple[int, ...]) -> Any:
+    """The same shuffle within each quad. Picks from _QUAD on are of `second`."""
+    lanes = [start + pick % _QUAD + pick // _QUAD * WIDTH for start in range(0, WIDTH, _QUAD) for pick in picks]
+    return _shuffle(builder, first, second, lanes)
 
 
 def _load(_: Any, array: Any, offset: Any) -> Any:
@@ -60,16 +75,19 @@ def _transpose(_: Any, source: Any, start: Any, stride: Any, target: Any, target
     """Copy a square of WIDTH x WIDTH floats, with rows and columns exchanged."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def rows(kind: Any, array: Any, first: Any, step: Any) -> list[Any]:
-            offsets = (builder.add(first, builder.mul(step, step.type(row))) for row in range(WIDTH))
-            return [_address(context, builder, kind, array, offset) for offset in offsets]
+        def row(kind: Any, place: Any, y: int, x: int, vector: Any) -> Any:
+            array, first, step = place
+            offset = builder.add(builder.add(first, step.type(x)), builder.mul(step, step.type(y)))
+            return _address(context, builder, kind, array, offset, vector)
 
-        block, half = [builder.load(row, align=4) for row in rows(source, *values[:3])], WIDTH // 2
-        riffles = [[part + lane // 2 + WIDTH * (lane % 2) for lane in range(WIDTH)] for part in (0, half)]
-        for _ in range(half.bit_length()):
-            block = [_shuffle(builder, block[k], block[k + half], picks) for k in range(half) for picks in riffles]
-        for lanes, row in zip(block, rows(target, *values[3:]), strict=True):
-            builder.store(lanes, row, align=4)
+        for x in range(0, WIDTH, _QUAD):
+            quads = [builder.load(row(source, values[:3], y, x, _QUAD_VECTOR), align=4) for y in range(WIDTH)]
+            a, b, c, d = (_join(builder, quads[y::_QUAD]) for y in range(_QUAD))
+            for y, riffle in ((x, (0, 4, 1, 5)), (x + 2, (2, 6, 3, 7))):
+                upper, lower = _mix(builder, a, b, riffle), _mix(builder, c, d, riffle)
+                for step, picks in enumerate([(0, 1, 4, 5), (2, 3, 6, 7)]):
+                    place = row(target, values[3:], y + step, 0, _VECTOR)
+                    builder.store(_mix(builder, upper, lower, picks), place, align=4)
 
     return types.void(source, types.intp, types.intp, target, types.intp, types.intp), generate
 
