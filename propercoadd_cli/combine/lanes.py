@@ -1,6 +1,7 @@
 """Sixteen float32 values as one operand of compiled code, which LLVM puts into whatever vector registers there are.
 
-They add and subtract, and multiply by a float32. Offsets count floats from the start of a flat float32 array.
+They add and subtract, and multiply by a float32 or, as eight complex numbers, by a complex64. Offsets count floats
+from the start of a flat float32 array.
 """
 
 import operator
@@ -12,6 +13,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 WIDTH = 16
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
+_FUSE = ("contract",)  # lets a product and a sum be one instruction
 _QUAD = 4  # floats; every CPU shuffles quickly within so many, and some are ten times as slow across them
 _QUAD_VECTOR = ir.VectorType(ir.FloatType(), _QUAD)
 
@@ -61,14 +63,21 @@ def _store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     return types.void(array, types.intp, _LANES), generate
 
 
-def _times_i(_: Any, lanes: Any) -> Any:
-    """Of the lanes taken as eight complex numbers."""
+def _spread(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
+    return _shuffle(builder, first, first, [0] * WIDTH)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        swapped = _shuffle(builder, values[0], values[0], [lane ^ 1 for lane in range(WIDTH)])
-        return builder.fmul(swapped, _VECTOR([-1.0, 1.0] * (WIDTH // 2)), flags=("contract",))
 
-    return _LANES(_LANES), generate
+def _turned(builder: Any, lanes: Any, factor: Any) -> Any:
+    """The signs go with the factor, which stays the same throughout a loop."""
+    signed = builder.fmul(_spread(builder, factor), _VECTOR([-1.0, 1.0] * (WIDTH // 2)))
+    swapped = _shuffle(builder, lanes, lanes, [lane ^ 1 for lane in range(WIDTH)])
+    return builder.fmul(swapped, signed, flags=_FUSE)
+
+
+def _times_i(_: Any, lanes: Any, factor: Any) -> Any:
+    """The lanes times i, and times a float32."""
+    return _LANES(_LANES, types.float32), lambda context, builder, signature, values: _turned(builder, *values)
 
 
 def _transpose(_: Any, source: Any, start: Any, stride: Any, target: Any, target_start: Any, target_stride: Any) -> Any:
@@ -95,10 +104,12 @@ def _transpose(_: Any, source: Any, start: Any, stride: Any, target: Any, target
 def _arithmetic(instruction: str, operand: Any) -> None:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first, second = values
-        if operand != _LANES:
-            second = builder.insert_element(_VECTOR(ir.Undefined), second, ir.IntType(32)(0))
-            second = _shuffle(builder, second, second, [0] * WIDTH)
-        return getattr(builder, f"f{instruction}")(first, second, flags=("contract",))
+        if operand == types.complex64:
+            real, imaginary = (builder.extract_value(second, part) for part in range(2))
+            straight = builder.fmul(first, _spread(builder, real), flags=_FUSE)
+            return builder.fadd(straight, _turned(builder, first, imaginary), flags=_FUSE)
+        second = second if operand == _LANES else _spread(builder, second)
+        return getattr(builder, f"f{instruction}")(first, second, flags=_FUSE)
 
     operation = getattr(operator, instruction)
     type_callable(operation)(lambda _: lambda left, right: _LANES if (left, right) == (_LANES, operand) else None)
@@ -108,6 +119,7 @@ def _arithmetic(instruction: str, operand: Any) -> None:
 _arithmetic("add", _LANES)
 _arithmetic("sub", _LANES)
 _arithmetic("mul", types.float32)
+_arithmetic("mul", types.complex64)
 load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
 times_i: Any = intrinsic(_times_i)

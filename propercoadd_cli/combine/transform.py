@@ -13,7 +13,7 @@ import numpy as np
 from propercoadd_cli.combine.lanes import WIDTH, load, store, times_i, transpose
 from propercoadd_cli.jit import compiled
 
-_HALF, _SIN_THIRD = np.float32(0.5), np.float32(sin(2 * pi / 3))
+_ONE, _HALF, _SIN_THIRD = np.float32(1), np.float32(0.5), np.float32(sin(2 * pi / 3))
 _COS_FIFTH, _COS_TWO_FIFTHS = np.float32(cos(2 * pi / 5)), np.float32(cos(4 * pi / 5))
 _SIN_FIFTH, _SIN_TWO_FIFTHS = np.float32(sin(2 * pi / 5)), np.float32(sin(4 * pi / 5))
 
@@ -92,48 +92,89 @@ def _line(work: np.ndarray, start: np.intp, axis: Axis) -> None:
     radices, twiddles, _ = axis
     size = left = len(twiddles)
     for radix in radices:
-        done, run, left = size // left, left * WIDTH, left // radix
-        apart = left * WIDTH
-        for p in range(left):
-            u, v = twiddles[np.uintp(p * done)], twiddles[np.uintp(2 * p * done)]
-            w, z = twiddles[np.uintp(min(3 * p * done, size - 1))], twiddles[np.uintp(min(4 * p * done, size - 1))]
-            for q in range(done):
-                at = start + p * WIDTH + q * run
-                a, b = load(work, at), load(work, at + apart)
-                if radix == 4:
-                    c, d = load(work, at + 2 * apart), load(work, at + 3 * apart)
-                    turned = times_i(d - b)
-                    store(work, at, (a + c) + (b + d))
-                    b, c, d = (a - c) + turned, (a + c) - (b + d), (a - c) - turned
-                    store(work, at + 2 * apart, c * v.real + times_i(c) * v.imag if p else c)
-                    store(work, at + 3 * apart, d * w.real + times_i(d) * w.imag if p else d)
-                elif radix == 5:
-                    c, d, e = load(work, at + 2 * apart), load(work, at + 3 * apart), load(work, at + 4 * apart)
-                    outer, inner, odd_outer, odd_inner = b + e, c + d, times_i(e - b), times_i(d - c)
-                    store(work, at, a + outer + inner)
-                    even, odd = (
-                        a + outer * _COS_FIFTH + inner * _COS_TWO_FIFTHS,
-                        odd_outer * _SIN_FIFTH + odd_inner * _SIN_TWO_FIFTHS,
-                    )
-                    b, e = even + odd, even - odd
-                    even, odd = (
-                        a + outer * _COS_TWO_FIFTHS + inner * _COS_FIFTH,
-                        odd_outer * _SIN_TWO_FIFTHS - odd_inner * _SIN_FIFTH,
-                    )
-                    c, d = even + odd, even - odd
-                    store(work, at + 2 * apart, c * v.real + times_i(c) * v.imag if p else c)
-                    store(work, at + 3 * apart, d * w.real + times_i(d) * w.imag if p else d)
-                    store(work, at + 4 * apart, e * z.real + times_i(e) * z.imag if p else e)
-                elif radix == 3:
-                    c = load(work, at + 2 * apart)
-                    even, odd = a - (b + c) * _HALF, times_i(c - b) * _SIN_THIRD
-                    store(work, at, a + b + c)
-                    b, c = even + odd, even - odd
-                    store(work, at + 2 * apart, c * v.real + times_i(c) * v.imag if p else c)
-                else:
-                    store(work, at, a + b)
-                    b = a - b
-                store(work, at + apart, b * u.real + times_i(b) * u.imag if p else b)
+        done, left = size // left, left // radix
+        if radix == 4:
+            _fours(work, start, twiddles, done, left)
+        elif radix == 5:
+            _fives(work, start, twiddles, done, left)
+        elif radix == 3:
+            _threes(work, start, twiddles, done, left)
+        else:
+            _twos(work, start, twiddles, done, left)
+
+
+@compiled
+def _twos(work: np.ndarray, start: np.intp, twiddles: np.ndarray, done: np.intp, left: np.intp) -> None:
+    """One pass, which splits each of `done` runs into parts `left` long. The first of a part needs no twiddle."""
+    apart = left * WIDTH
+    for p in range(left):
+        u = twiddles[np.uintp(p * done)]
+        for q in range(done):
+            at = start + p * WIDTH + q * 2 * apart
+            a, b = load(work, at), load(work, at + apart)
+            store(work, at, a + b)
+            store(work, at + apart, (a - b) * u if p else a - b)
+
+
+@compiled
+def _threes(work: np.ndarray, start: np.intp, twiddles: np.ndarray, done: np.intp, left: np.intp) -> None:
+    apart = left * WIDTH
+    for p in range(left):
+        u, v = twiddles[np.uintp(p * done)], twiddles[np.uintp(2 * p * done)]
+        for q in range(done):
+            at = start + p * WIDTH + q * 3 * apart
+            a, b, c = load(work, at), load(work, at + apart), load(work, at + 2 * apart)
+            even, odd = a - (b + c) * _HALF, times_i(c - b, _SIN_THIRD)
+            store(work, at, a + (b + c))
+            b, c = even + odd, even - odd
+            if p:
+                b, c = b * u, c * v
+            store(work, at + apart, b)
+            store(work, at + 2 * apart, c)
+
+
+@compiled
+def _fours(work: np.ndarray, start: np.intp, twiddles: np.ndarray, done: np.intp, left: np.intp) -> None:
+    apart = left * WIDTH
+    for p in range(left):
+        u, v, w = twiddles[np.uintp(p * done)], twiddles[np.uintp(2 * p * done)], twiddles[np.uintp(3 * p * done)]
+        for q in range(done):
+            at = start + p * WIDTH + q * 4 * apart
+            a, b = load(work, at), load(work, at + apart)
+            c, d = load(work, at + 2 * apart), load(work, at + 3 * apart)
+            store(work, at, (a + c) + (b + d))
+            b, c, d = (a - c) + times_i(d - b, _ONE), (a + c) - (b + d), (a - c) + times_i(d - b, -_ONE)
+            if p:
+                b, c, d = b * u, c * v, d * w
+            store(work, at + apart, b)
+            store(work, at + 2 * apart, c)
+            store(work, at + 3 * apart, d)
+
+
+@compiled
+def _fives(work: np.ndarray, start: np.intp, twiddles: np.ndarray, done: np.intp, left: np.intp) -> None:
+    apart = left * WIDTH
+    for p in range(left):
+        u, v = twiddles[np.uintp(p * done)], twiddles[np.uintp(2 * p * done)]
+        w, z = twiddles[np.uintp(3 * p * done)], twiddles[np.uintp(4 * p * done)]
+        for q in range(done):
+            at = start + p * WIDTH + q * 5 * apart
+            a, b, c = load(work, at), load(work, at + apart), load(work, at + 2 * apart)
+            d, e = load(work, at + 3 * apart), load(work, at + 4 * apart)
+            outer, inner, odd_outer, odd_inner = b + e, c + d, e - b, d - c
+            store(work, at, a + outer + inner)
+            even = a + outer * _COS_FIFTH + inner * _COS_TWO_FIFTHS
+            odd = times_i(odd_outer, _SIN_FIFTH) + times_i(odd_inner, _SIN_TWO_FIFTHS)
+            b, e = even + odd, even - odd
+            even = a + outer * _COS_TWO_FIFTHS + inner * _COS_FIFTH
+            odd = times_i(odd_outer, _SIN_TWO_FIFTHS) - times_i(odd_inner, _SIN_FIFTH)
+            c, d = even + odd, even - odd
+            if p:
+                b, c, d, e = b * u, c * v, d * w, e * z
+            store(work, at + apart, b)
+            store(work, at + 2 * apart, c)
+            store(work, at + 3 * apart, d)
+            store(work, at + 4 * apart, e)
 
 
 @compiled
@@ -154,7 +195,7 @@ def _rows_forward(image: np.ndarray, axis: Axis, spectrum: np.ndarray, work: np.
                 k = x // 2 + step
                 up, down = load(work, places[np.uintp(k)]), load(work, places[np.uintp(size - k if k else 0)])
                 store(work, square + 2 * step * WIDTH, (up + down) * _HALF)
-                store(work, square + (2 * step + 1) * WIDTH, times_i(down - up) * _HALF)
+                store(work, square + (2 * step + 1) * WIDTH, times_i(down - up, _HALF))
             transpose(work, square, WIDTH, spectrum, y * floats + x, floats)
 
 
@@ -173,7 +214,7 @@ def _rows_inverse(spectrum: np.ndarray, axis: Axis, image: np.ndarray, work: np.
                 if k == 0 or 2 * k == size:
                     store(work, k * WIDTH, real)
                 else:  # in reverse order, which makes the forward transform the inverse
-                    imaginary = times_i(load(work, square + (2 * step + 1) * WIDTH)) * scale
+                    imaginary = times_i(load(work, square + (2 * step + 1) * WIDTH), scale)
                     store(work, k * WIDTH, real - imaginary)
                     store(work, (size - k) * WIDTH, real + imaginary)
         _line(work, np.intp(0), axis)
