@@ -104,7 +104,7 @@ def _line(work: np.ndarray, start: np.intp, axis: Axis) -> None:
 
 
 @compiled
-def _twos(work: np.ndarray, start: np.intp, twiddles: np.ndarray, done: np.intp, left: np.intp) -> None:
+def _twos(work: np.ndarray, start: np.intp, twiddles: np.ndarray, done: int, left: int) -> None:
     """One pass, which splits each of `done` runs into parts `left` long. The first of a part needs no twiddle."""
     apart = left * WIDTH
     for p in range(left):
@@ -117,7 +117,7 @@ def _twos(work: np.ndarray, start: np.intp, twiddles: np.ndarray, done: np.intp,
 
 
 @compiled
-def _threes(work: np.ndarray, start: np.intp, twiddles: np.ndarray, done: np.intp, left: np.intp) -> None:
+def _threes(work: np.ndarray, start: np.intp, twiddles: np.ndarray, done: int, left: int) -> None:
     apart = left * WIDTH
     for p in range(left):
         u, v = twiddles[np.uintp(p * done)], twiddles[np.uintp(2 * p * done)]
@@ -134,7 +134,7 @@ def _threes(work: np.ndarray, start: np.intp, twiddles: np.ndarray, done: np.int
 
 
 @compiled
-def _fours(work: np.ndarray, start: np.intp, twiddles: np.ndarray, done: np.intp, left: np.intp) -> None:
+def _fours(work: np.ndarray, start: np.intp, twiddles: np.ndarray, done: int, left: int) -> None:
     apart = left * WIDTH
     for p in range(left):
         u, v, w = twiddles[np.uintp(p * done)], twiddles[np.uintp(2 * p * done)], twiddles[np.uintp(3 * p * done)]
@@ -152,7 +152,7 @@ def _fours(work: np.ndarray, start: np.intp, twiddles: np.ndarray, done: np.intp
 
 
 @compiled
-def _fives(work: np.ndarray, start: np.intp, twiddles: np.ndarray, done: np.intp, left: np.intp) -> None:
+def _fives(work: np.ndarray, start: np.intp, twiddles: np.ndarray, done: int, left: int) -> None:
     apart = left * WIDTH
     for p in range(left):
         u, v = twiddles[np.uintp(p * done)], twiddles[np.uintp(2 * p * done)]
