@@ -29,6 +29,7 @@ _POLISH_ROUNDS = 12  # at most
 _POLISH_REACH = 7  # pixels
 _MOMENTUM = np.float32(0.5)  # makes the frequencies that only the missing frames saw well converge twice as fast
 _SETTLED_SIGMA = np.float32(1.0)  # a fill has settled when the error that it leaves is below this,
+_STRICT_SIGMA = np.float32(0.1)  # or this where a narrow gap crosses a source, whose pixels' errors add up,
 _SETTLED_SHARE = np.float32(0.002)  # plus this share of its value
 _MEAN_ERROR = np.float32(0.3)  # of a star's light, where the mean stands in for a frame with another PSF
 _SPEEDUP_REACH = 2  # pixels; gaps no wider than twice this converge without help
@@ -47,7 +48,7 @@ class FilledStack:
         self.shape, self._plan = patches[0].shape, plan_for(patches[0].shape)
         self.kernel = Kernel(patches[0].filter.response.shape)
         self.score, self._sky_score = np.zeros_like(self.kernel.signal), np.zeros_like(self.kernel.signal)
-        self.gaps, self._rejected = Gaps(patches, rejected), rejected
+        self._find_gaps(rejected)
         self._filters = filter_table([patch.filter for patch in patches], self.score.shape)
         self._amplitudes = np.array([patch.amplitude for patch in patches], np.float32)
         self.filled = [
@@ -62,7 +63,7 @@ class FilledStack:
         self.solve()
         # Gaps on light have only the mean so far, which is off by a share of that light.
         light = self.gaps.mean * np.float32(max(patch.amplitude for patch in patches))
-        self._unsettled = _MEAN_ERROR * self.gaps.missing * light > _SETTLED_SIGMA + _SETTLED_SHARE * light
+        self._unsettled = _MEAN_ERROR * self.gaps.missing * light > self._allowed + _SETTLED_SHARE * light
 
     @property
     def weights(self) -> list[np.ndarray]:
@@ -83,7 +84,8 @@ class FilledStack:
         """Fill anew for other `rejected` pixels. The `predictions` at hand serve, but not where they are `spoilt`."""
         was_whole = [self.gaps.is_whole(index) for index in range(len(self.patches))]
         del self.gaps  # or two sets of weights would be in memory at once
-        self.gaps, before, self._rejected = Gaps(self.patches, rejected), self._rejected, rejected
+        before = self._rejected
+        self._find_gaps(rejected)
         indices = [index for index, was in enumerate(was_whole) if not (was and self.gaps.is_whole(index))]
         for index in indices:
             if self.filled[index] is self.patches[index].pixels:
@@ -131,6 +133,10 @@ class FilledStack:
                 if not (self._stars_to_polish() & stars).any():
                     break
 
+    def _find_gaps(self, rejected: Rejected) -> None:
+        self.gaps, self._rejected = Gaps(self.patches, rejected), rejected
+        self._allowed = np.where(self.gaps.narrow_on_sources(), _STRICT_SIGMA, _SETTLED_SIGMA)
+
     def _addresses(self, indices: Sequence[int]) -> np.ndarray:
         """Rows for the patches' pixels, their weights and their filled pixels."""
         kinds = [patch.pixels for patch in self.patches], self.weights, self.filled
@@ -144,7 +150,7 @@ class FilledStack:
             [known[index] for index in indices if index in known], self.shape
         )
         frames = np.vstack([self._addresses(indices), addresses(was_out, self.shape, bool), predictions])
-        shared = self.gaps.mean, self.gaps.missing, spoilt
+        shared = self.gaps.mean, self.gaps.missing, self._allowed, spoilt
         _fill_all(self.model, np.array(indices, np.intp), frames, shared, self._unsettled, self.score, self._sky_score)
 
     def _refill(self, indices: list[int]) -> None:
@@ -259,20 +265,20 @@ def _fill_all(
     model: Model,
     indices: np.ndarray,
     frames: np.ndarray,
-    shared: tuple[np.ndarray, np.ndarray, np.ndarray],
+    shared: tuple[np.ndarray, ...],
     unsettled: np.ndarray,
     score: np.ndarray,
     exact_score: np.ndarray,
 ) -> None:
     """`frames` has two more rows: the pixels that were rejected before, and the predictions, or 0."""
-    (filters, amplitudes, _, _, plan), (mean, missing, spoilt), shape = model, shared, unsettled.shape
+    (filters, amplitudes, _, _, plan), shape = model, unsettled.shape
     spare, transform = np.empty(shape, np.float32), np.empty(score.shape, np.complex64)
     for k, index in enumerate(indices):
         (pixels, own, filled), was_out = _planes_of(frames, k, shape), plane(frames[3, k], shape, np.bool_)
         prediction = plane(frames[4, k], shape, np.float32) if frames[4, k] else spare
         if not frames[4, k]:
             predict_into(model, index, prediction)
-        if _fill(pixels, own, was_out, amplitudes[index], mean, missing, spoilt, prediction, filled, unsettled):
+        if _fill(pixels, own, was_out, amplitudes[index], shared, prediction, filled, unsettled):
             forward_into(prediction, plan, transform)
             add_transform(transform, filters, index, score, exact_score)
 
@@ -301,9 +307,7 @@ def _fill(
     own: np.ndarray,
     was_out: np.ndarray,
     amplitude: np.float32,
-    mean: np.ndarray,
-    missing: np.ndarray,
-    spoilt: np.ndarray,
+    shared: tuple[np.ndarray, ...],
     prediction: np.ndarray,
     filled: np.ndarray,
     unsettled: np.ndarray,
@@ -312,8 +316,8 @@ def _fill(
 
     That error is the fill's, times the missing share; and each round multiplies the fill's by that share again.
     """
-    changes = np.int32(0)
-    width = np.int32(pixels.shape[1])
+    mean, missing, allowed, spoilt = shared
+    changes, width = np.int32(0), np.int32(pixels.shape[1])
     for y in range(pixels.shape[0]):
         first, last = width, np.int32(0)  # of the row's gaps, now or before; elsewhere nothing changes
         for column in range(width):
@@ -325,7 +329,7 @@ def _fill(
             value = own[y, x] * pixels[y, x] + gap * (by_mean if spoilt[y, x] else expected)
             change = value - filled[y, x]
             error = _MEAN_ERROR * by_mean if spoilt[y, x] else missing[y, x] * abs(change)
-            unsettled[y, x] |= gap * error * missing[y, x] > _SETTLED_SIGMA + _SETTLED_SHARE * abs(value)
+            unsettled[y, x] |= gap * error * missing[y, x] > allowed[y, x] + _SETTLED_SHARE * abs(value)
             filled[y, x], prediction[y, x] = value, change
             changes |= np.int32(change != 0)
         for column in range(width):

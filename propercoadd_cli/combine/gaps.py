@@ -5,12 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from propercoadd_cli.combine.layer import Patch, even_depth, no_pixels
+from propercoadd_cli.combine.nearby import largest_nearby
 from propercoadd_cli.combine.planes import PART, addresses, floats, marks
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.frame import SATURATED
 
 _FULL_WEIGHT = np.float32(0.8)  # a pixel with this share of its patch's depth counts in full; the loss is under 1%
+_NARROW_REACH = 7  # pixels; a narrow gap is at most twice as wide
+_FAIR_REST = np.float32(0.9)  # of the frames beside a gap; if more is left in it, a rough fill hardly changes a flux
+_SOURCE_SIGMA = np.float32(4.5)  # in the mean; noise seldom reaches that in a cell's gaps
 
 Rejected = list[np.ndarray | None]  # for each patch a mask, or None
 
@@ -47,17 +51,26 @@ class Gaps:
             self.common.ravel(),
             (self.missing.ravel(), self.mean.ravel(), self._real.ravel(), self._weight.ravel()),
         )
+        self._all_weight = np.float32(sum(patch.amplitude**2 for patch in patches))
         self.has_data = self._weight > 0
         if not self.has_data.all():
             places = np.flatnonzero(~self.has_data)
             at_least, guess = np.zeros((2, len(places)), np.float32)
             for patch in (patch for patch in patches if patch.depth is not self.common):
                 _add_to_guess(patch.pixels.ravel(), patch.flags.ravel(), places, patch.amplitude, at_least, guess)
-            guess /= np.float32(sum(patch.amplitude**2 for patch in patches))
+            guess /= self._all_weight
             self.mean.ravel()[places] = np.where(at_least > 0, at_least, guess)
 
     def is_whole(self, index: int) -> bool:
         return self.weights[index] is self.common
+
+    def narrow_on_sources(self) -> np.ndarray:
+        """Where a dead column, a trail or the like takes a fair share of a source's light. A rim is no such gap."""
+        if all(weight is self.common for weight in self.weights):
+            return no_pixels(self.mean.shape)
+        left = np.minimum(self._real, self._weight)
+        around = -largest_nearby(-largest_nearby(left, _NARROW_REACH), _NARROW_REACH)
+        return (left < _FAIR_REST * around) & (self.mean * np.sqrt(self._weight * self._all_weight) > _SOURCE_SIGMA)
 
     def lacking(self, share: float, where: tuple[slice, slice]) -> np.ndarray:
         """Where there is data, but over `share` of it is missing. A blurred frame has more weight than information."""

@@ -36,6 +36,26 @@ def test_a_masked_column_through_a_star_keeps_its_flux(frame):
     assert coadd.f_r[20, 100] < coadd.f_r[20, 101]
 
 
+@pytest.mark.parametrize(("frame", "columns"), [(0, 1), (0, 3), (1, 3), (5, 3)])
+@pytest.mark.parametrize("flux", [100, 200, 500])
+def test_a_masked_column_leaves_a_middling_star_within_its_error(frame, columns, flux):
+    images, psfs = frames(SHAPE, [(150, 90, flux)], FWHMS, noise=0)
+    masks = masks_with(np.s_[:, 150 - columns // 2 : 151 + columns // 2], [frame])
+    fitted, error, _ = fit_star(coadd_arrays(images, psfs, UNIT, masks=masks), 150, 90)
+    assert fitted == pytest.approx(flux, abs=error)
+
+
+def test_stars_along_a_masked_column_scatter_as_their_errors_say():
+    stars = [(x, y, 120) for x in range(30, 200, 32) for y in range(25, 160, 26)]
+    images, psfs = frames(SHAPE, stars, FWHMS)
+    masks = masks_with(np.s_[:, 30:200:32], [0])
+    coadd = coadd_arrays(images, psfs, UNIT, masks=masks)
+    fitted, errors, _ = np.array([fit_star(coadd, x, y) for x, y, _ in stars]).T
+    pulls = (fitted - 120) / errors
+    assert abs(pulls.mean()) < 0.6
+    assert pulls.std() == pytest.approx(1, abs=0.3)
+
+
 @pytest.mark.parametrize("columns", [1, 3])
 @pytest.mark.parametrize("absent", [(0,), (1,), (2, 3, 4, 5)])
 def test_a_masked_column_through_a_star_keeps_its_flux_in_a_cell_with_a_rim(absent, columns):
