@@ -17,7 +17,7 @@ from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.frame import BAD, SATURATED, Pixels
 from propercoadd_cli.model.mesh import PackedMesh, fill_box, fill_points
 from propercoadd_cli.model.psf import CellPsf, peak_and_powers
-from propercoadd_cli.model.scan import any_set, nth_smallest
+from propercoadd_cli.model.scan import find_above, nth_smallest
 
 _DEEP_PART = 0.9  # a patch's noise is that at this quantile of its depth; shallower parts are weighted down
 _SAMPLE_STEP = 8
@@ -200,8 +200,9 @@ def _normalise(
 def _patch_bad_pixels(image: np.ndarray, flags: np.ndarray) -> None:
     """Give each bad pixel the mean of its good neighbours, the nearest counting most. Saturated ones stay."""
     rows, columns = image.shape
+    places = np.empty(columns, np.intp)
     for y in range(rows):
-        for x in range(columns if any_set(flags[y]) else 0):
+        for x in places[: find_above(flags[y], np.uint8(0), places)]:
             if flags[y, x] == BAD:
                 total, weights = 0.0, 1e-9
                 for i in range(max(y - _PATCHING_REACH, 0), min(y + _PATCHING_REACH + 1, rows)):
@@ -219,7 +220,7 @@ def _clear_flagged(depth: np.ndarray, flags: np.ndarray, cell: Box) -> bool:
     """Returns whether the cell itself has any value that is good, or saturated."""
     for y in range(depth.shape[0]):
         for x in range(depth.shape[1]):
-            depth[y, x] = np.float32(0) if flags[y, x] else depth[y, x]
+            depth[y, x] = min(depth[y, x], np.float32(0) if flags[y, x] else np.float32(np.inf))
     for y in range(cell.y0, cell.y1):
         for x in range(cell.x0, cell.x1):
             if flags[y, x] == 0 or flags[y, x] & SATURATED:

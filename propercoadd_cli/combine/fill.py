@@ -332,6 +332,8 @@ def _fill(
             unsettled[y, x] |= gap * error * missing[y, x] > allowed[y, x] + _SETTLED_SHARE * abs(value)
             filled[y, x], prediction[y, x] = value, change
             changes |= np.int32(change != 0)
-        for column in range(width):
-            prediction[y, column] = prediction[y, column] if first <= column < last else np.float32(0)
+        for x in range(np.uintp(first)):
+            prediction[y, x] = 0
+        for x in range(np.uintp(max(first, last)), np.uintp(width)):
+            prediction[y, x] = 0
     return bool(changes)

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from propercoadd_cli.combine.lanes import WIDTH, load, store
+from propercoadd_cli.combine.lanes import WIDTH, larger, load, store
 from propercoadd_cli.combine.transform import inverse
 from propercoadd_cli.jit import compiled
 
@@ -101,5 +101,8 @@ def _sum_waves(
             store(transform, (rows - y if y else 0) * floats + x, a - b)
             store(transform, (y + 1) * floats + x, c + d)
             store(transform, (rows - y - 1) * floats + x, c - d)
-    for k in range(len(transform) if least > -np.inf else 0):
-        transform[k] = transform[k] if transform[k] > least else least
+    if least > -np.inf:
+        lowest = load(np.full(WIDTH, least, np.float32), 0)
+        for k in range(0, len(transform), WIDTH):
+            at = min(k, len(transform) - WIDTH)
+            store(transform, at, larger(load(transform, at), lowest))

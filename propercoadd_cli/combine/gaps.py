@@ -69,8 +69,10 @@ class Gaps:
         if all(weight is self.common for weight in self.weights):
             return no_pixels(self.mean.shape)
         left = np.minimum(self._real, self._weight)
-        around = -largest_nearby(-largest_nearby(left, _NARROW_REACH), _NARROW_REACH)
-        return (left < _FAIR_REST * around) & (self.mean * np.sqrt(self._weight * self._all_weight) > _SOURCE_SIGMA)
+        found = (left < _FAIR_REST) & (self.mean * np.sqrt(self._weight * self._all_weight) > _SOURCE_SIGMA)
+        if found.any():
+            found &= left < -_FAIR_REST * largest_nearby(-largest_nearby(left, _NARROW_REACH), _NARROW_REACH)
+        return found
 
     def lacking(self, share: float, where: tuple[slice, slice]) -> np.ndarray:
         """Where there is data, but over `share` of it is missing. A blurred frame has more weight than information."""

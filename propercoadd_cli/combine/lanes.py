@@ -9,6 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
@@ -80,6 +81,20 @@ def _times_i(_: Any, lanes: Any, factor: Any) -> Any:
     return _LANES(_LANES, types.float32), lambda context, builder, signature, values: _turned(builder, *values)
 
 
+def _choice(operation: str) -> Any:
+    """For lanes without NaN. LLVM would turn a comparison into a masked store, which some CPUs are very slow at."""
+
+    def choose(_: Any, first: Any, second: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kind = ir.FunctionType(_VECTOR, [_VECTOR, _VECTOR])
+            function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{operation}.v{WIDTH}f32")
+            return builder.call(function, values, fastmath=("nnan", "nsz"))
+
+        return _LANES(_LANES, _LANES), generate
+
+    return intrinsic(choose)
+
+
 def _transpose(_: Any, source: Any, start: Any, stride: Any, target: Any, target_start: Any, target_stride: Any) -> Any:
     """Copy a square of WIDTH x WIDTH floats, with rows and columns exchanged."""
 
@@ -122,5 +137,7 @@ _arithmetic("mul", types.float32)
 _arithmetic("mul", types.complex64)
 load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
+larger: Any = _choice("maxnum")
+smaller: Any = _choice("minnum")
 times_i: Any = intrinsic(_times_i)
 transpose: Any = intrinsic(_transpose)

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from propercoadd_cli.combine.lanes import WIDTH, larger, load, store
 from propercoadd_cli.jit import compiled
 
 
 def largest_nearby(image: np.ndarray, reach: int) -> np.ndarray:
-    """The largest value within `reach` pixels along both axes, as float32."""
+    """The largest value within `reach` pixels along both axes, as float32. The image must hold no NaN."""
     largest = np.empty(image.shape, np.float32)
     _filter(np.ascontiguousarray(image, np.float32), reach, largest)
     return largest
@@ -18,8 +19,8 @@ def _filter(image: np.ndarray, reach: int, largest: np.ndarray) -> None:
     rows, columns = image.shape
     width = columns + 2 * reach
     length = (rows + 2 * reach + 1) * width
-    line, other = np.empty(length, np.float32), np.empty(length, np.float32)
-    for k in range(length):
+    line = np.empty(length + WIDTH, np.float32)
+    for k in range(len(line)):
         line[k] = -np.inf
     for y in range(rows):
         row = line[(y + reach) * width + reach :]
@@ -29,10 +30,9 @@ def _filter(image: np.ndarray, reach: int, largest: np.ndarray) -> None:
         covered = 1
         while covered <= 2 * reach:
             step = min(covered, 2 * reach + 1 - covered)
-            length, covered, ahead = length - step * stride, covered + step, line[step * stride :]
-            for k in range(length):
-                other[k] = line[k] if line[k] > ahead[k] else ahead[k]
-            line, other = other, line
+            length, covered = length - step * stride, covered + step
+            for k in range(0, length, WIDTH):
+                store(line, k, larger(load(line, k), load(line, k + step * stride)))
     for y in range(rows):
         row = line[y * width :]
         for x in range(columns):

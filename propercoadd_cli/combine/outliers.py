@@ -99,7 +99,7 @@ def _any_above(line: np.ndarray, limit: np.float32) -> bool:
     """Quick, as it has no branch; most rows need no closer look."""
     count = np.int32(0)
     for x in range(len(line)):
-        count += np.int32(abs(line[x]) > limit)
+        count = np.int32(count + np.int32(abs(line[x]) > limit))
     return bool(count)
 
 

@@ -38,16 +38,19 @@ _pointer: Any = intrinsic(_as_pointer)
 @compiled
 def floats(address: int, start: int, count: int) -> np.ndarray:
     """A part of a float32 plane."""
-    return np.asarray(carray(_pointer(address + 4 * start), count, np.float32))
+    part: np.ndarray = carray(_pointer(address + 4 * start), count, np.float32)
+    return part
 
 
 @compiled
 def marks(address: int, start: int, count: int) -> np.ndarray:
     """A part of a bool plane."""
-    return np.asarray(carray(_pointer(address + start), count, np.bool_))
+    part: np.ndarray = carray(_pointer(address + start), count, np.bool_)
+    return part
 
 
 @compiled
 def plane(address: int, shape: tuple[int, ...], dtype: type) -> np.ndarray:
     """A whole one."""
-    return np.asarray(carray(_pointer(address), shape, dtype))
+    whole: np.ndarray = carray(_pointer(address), shape, dtype)
+    return whole

@@ -17,7 +17,7 @@ from propercoadd_cli.combine.interpolation import NODE_STEP, OUTSIDE, REACH, TAP
 from propercoadd_cli.jit import compiled, compiled_brief
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.layout import Warp
-from propercoadd_cli.model.scan import any_set
+from propercoadd_cli.model.scan import find_above
 
 _ON_GRID = 0.01  # pixels; a frame that strays less than this from whole-pixel steps over a cell is not interpolated
 _SAME_PIXEL = 1e-4  # a smaller shift is rounding in a header
@@ -189,10 +189,10 @@ def _pad(pixels: np.ndarray, flags: np.ndarray, spread: int, source: np.ndarray,
         for x in range(REACH):
             out[x], out[columns + REACH + x] = line[0], line[columns - 1]
             source_flags[y, x] = source_flags[y, columns + REACH - 1 + x] = OUTSIDE
+    places = np.empty(columns, np.intp)
     for y in range(rows):
-        for x in range(columns if any_set(flags[y]) else 0):
-            if flags[y, x]:
-                reach = spread + (2 if abs(pixels[y, x]) > _BRIGHT else 0)
-                for i in range(max(y - 1 - reach, 0), min(y + reach + 1, rows - 1)):
-                    for j in range(max(x - 1 - reach, 0), min(x + reach + 1, columns - 1)):
-                        source_flags[i + REACH, j + REACH] |= flags[y, x]
+        for x in places[: find_above(flags[y], np.uint8(0), places)]:
+            reach = spread + (2 if abs(pixels[y, x]) > _BRIGHT else 0)
+            for i in range(max(y - 1 - reach, 0), min(y + reach + 1, rows - 1)):
+                for j in range(max(x - 1 - reach, 0), min(x + reach + 1, columns - 1)):
+                    source_flags[i + REACH, j + REACH] |= flags[y, x]

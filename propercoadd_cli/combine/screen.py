@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from propercoadd_cli.combine.gaps import Rejected
+from propercoadd_cli.combine.lanes import WIDTH, larger, load, smaller, store
 from propercoadd_cli.combine.layer import Patch
 from propercoadd_cli.combine.nearby import largest_nearby
 from propercoadd_cli.combine.planes import PART, addresses, floats, marks
@@ -24,7 +25,7 @@ _MEDIAN_VARIANCE = np.pi / 2  # over that of the mean
 _LEAST_LIGHT = 2.0  # sigma of the median; what is fainter widens no threshold
 _ANY_PSF_TOLERANCE = 0.6  # of the nearby light: frames are up to half a pixel apart here
 _PEAK_TOLERANCE = 1.5  # times the excess of a frame's PSF over the typical one
-_SORTED = 2048  # pixels at a time; the jury's values for them stay in the cache
+_SORTED = 33 * WIDTH  # pixels at a time; the jury's values for them stay in the fastest cache
 _FAINT = 0.02  # of a PSF's peak; bounds that excess in the wings
 
 
@@ -141,8 +142,9 @@ def _find_median(
     lights: np.ndarray,
 ) -> None:
     """Of an even count the lower middle is taken, as most outliers are bright."""
-    values = np.empty((len(images), _SORTED), np.float32)
+    values = np.zeros((len(images), _SORTED), np.float32)
     exposures, summed = np.empty(_SORTED, np.float32), np.empty(_SORTED, np.float32)
+    middles = np.empty(_SORTED, np.float32)
     for start in range(0, len(medians), _SORTED):
         size = min(_SORTED, len(medians) - start)
         for x in range(size):
@@ -150,27 +152,28 @@ def _find_median(
         for k in range(len(images)):
             pixels, depth, amplitude = floats(images[k], start, size), floats(depths[k], start, size), amplitudes[k]
             for x in range(size):
-                values[k, x] = pixels[x] / amplitude if depth[x] > 0 else np.float32(np.inf)
+                flux = pixels[x] / amplitude
+                values[k, x] = flux if depth[x] > 0 else np.float32(np.inf)
             for x in range(size):
                 exposures[x] += np.float32(depth[x] > 0)
                 summed[x] += amplitude * np.sqrt(depth[x])
         for pair in range(len(network)):
             low, high = values[network[pair, 0]], values[network[pair, 1]]
-            for x in range(size):
-                a, b = low[x], high[x]
-                low[x], high[x] = a if a < b else b, b if a < b else a
+            for x in range(0, size, WIDTH):
+                a, b = load(low, x), load(high, x)
+                store(low, x, smaller(a, b))
+                store(high, x, larger(a, b))
         median, variance, light = medians[start:], variances[start:], lights[start:]
         for x in range(size):
-            median[x] = values[0, x] if exposures[x] else np.float32(0)
-        for k in range(1, (len(images) + 1) // 2):
-            for x in range(size):
-                median[x] = values[k, x] if exposures[x] > 2 * k else median[x]
+            middle = values[np.uintp(max(np.int32(exposures[x]) - 1, 0) >> 1), x]
+            middles[x] = middle if exposures[x] else np.float32(0)
         for x in range(size):
             variance[x] = np.float32(_MEDIAN_VARIANCE) * exposures[x] / max(summed[x] * summed[x], np.float32(1e-20))
         for x in range(size):
-            light[x] = max(median[x] - np.float32(_LEAST_LIGHT) * np.sqrt(variance[x]), np.float32(0))
+            light[x] = max(middles[x] - np.float32(_LEAST_LIGHT) * np.sqrt(variance[x]), np.float32(0))
         for x in range(size):
-            median[x] = median[x] if exposures[x] >= LEAST_EXPOSURES else np.float32(np.nan)
+            middle = middles[x]
+            median[x] = middle if exposures[x] >= LEAST_EXPOSURES else np.float32(np.nan)
 
 
 @compiled

@@ -143,7 +143,7 @@ def _unsign_zeros(bits: np.ndarray) -> tuple[bool, bool]:
     least, most = _INFINITY_BITS, np.uint32(0)
     for k in range(len(bits)):
         size = np.uint32(bits[k] & _SIZE_BITS)
-        bits[k] = bits[k] if size else size
+        bits[k] &= np.uint32(_SIZE_BITS | np.uint32(size + _SIZE_BITS))  # the sum carries into the sign unless it is 0
         least, most = min(least, size), max(most, size)
     return bool(least == 0), bool(most < _INFINITY_BITS)
 

@@ -23,6 +23,8 @@ _open: Any = types.ExternalFunction("open", types.intc(types.uintp, types.intc))
 _close: Any = types.ExternalFunction("close", types.intc(types.intc))
 _pread: Any = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.uintp, types.int64))
 _READ_ONLY = os.O_RDONLY | os.O_CLOEXEC
+_CHEAP_GAP = 2**13  # bytes between a box's rows; to read so many takes less time than another call
+_READ_BYTES = 2**17  # at a time then, which stay in the cache
 
 
 @dataclass(frozen=True)
@@ -120,18 +122,33 @@ def check_box(box: Box, shape: tuple[int, int]) -> None:
 def _read_rows(path: np.ndarray, start: int, stride: int, swap: bool, out: np.ndarray) -> bool:
     """`swap` turns each four bytes around."""
     height, length = out.shape
-    descriptor, row = _open(path.ctypes.data, _READ_ONLY), 0
+    descriptor = _open(path.ctypes.data, _READ_ONLY)
     if descriptor < 0:
         return False
-    while row < height and _pread(descriptor, out[row].ctypes.data, length, start + row * stride) == length:
-        if swap:
-            words = out[row].view(np.uint32)
-            for x in range(len(words)):
-                word = words[x]
-                words[x] = word << 24 | (word & 0xFF00) << 8 | word >> 8 & 0xFF00 | word >> 24
-        row += 1
+    step = max(_READ_BYTES // stride, 1) if stride - length <= _CHEAP_GAP else 1
+    block, first = np.empty((step - 1) * stride + length, np.uint8), 0
+    while first < height:
+        rows = min(step, height - first)
+        size = (rows - 1) * stride + length
+        if _pread(descriptor, block.ctypes.data, size, start + first * stride) != size:
+            break
+        for row in range(rows):
+            _copy(block[row * stride : row * stride + length], swap, out[first + row])
+        first += rows
     _close(descriptor)
-    return row == height
+    return first == height
+
+
+@compiled
+def _copy(source: np.ndarray, swap: bool, target: np.ndarray) -> None:
+    if swap:
+        words, swapped = source.view(np.uint32), target.view(np.uint32)
+        for x in range(len(words)):
+            word = words[x]
+            swapped[x] = word << 24 | (word & 0xFF00) << 8 | word >> 8 & 0xFF00 | word >> 24
+    else:
+        for x in range(len(source)):
+            target[x] = source[x]
 
 
 @compiled
