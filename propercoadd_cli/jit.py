@@ -5,11 +5,12 @@ import re
 import tempfile
 import zlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import binding as llvm
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
@@ -25,9 +26,9 @@ _OPTIONS: dict[str, Any] = {
     # The last bits would then depend on the order of tasks, and on whether the code was compiled or loaded.
     "forceinline": True,
 }
-_NEWEST_TRIED = 0, 68  # of numba, with _QuickCache; a later one loads code in its own way, 0.2 s slower
+_NEWEST_TRIED = 0, 68  # of numba, with _QuickCache; a later one loads code in its own way, 0.4 s slower
 _PACKAGE = Path(__file__).parent
-_OWN_IMPORT = re.compile(rb"^from propercoadd_cli\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
+_OWN_IMPORT = re.compile(rb"\nfrom propercoadd_cli\.([\w.]+) import ([\w, ]*)")
 
 
 def compiled(function: Function) -> Function:
@@ -60,12 +61,24 @@ def _compile(function: Function, nogil: bool) -> Function:
 
 
 class _QuickCache(FunctionCache):
-    """numba imports its whole compiler, and scipy.linalg, before it loads kept code. That needs only the allocator."""
+    """Loads kept code without what only compiling needs: numba's compiler, scipy.linalg, and the code's LLVM form."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         rtsys.initialize(target_context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(sig, target_context)
+        codegen = target_context.codegen()
+        kept = self._cache_file.load(self._index_key(sig, codegen))
+        if kept is None:
+            return None
+        (name, form, (machine_code, bitcode)), description, *rest = kept
+        codegen._engine._defined_symbols |= {description.llvm_func_name, description.llvm_cpython_wrapper_name}
+        loaded = self._impl.rebuild(target_context, ((name, form, (machine_code, _no_bitcode())), description, *rest))
+        loaded.library._get_module_for_linking = cache(partial(llvm.parse_bitcode, bitcode))  # for a new caller
+        return loaded
+
+
+@cache
+def _no_bitcode() -> bytes:
+    return bytes(llvm.parse_assembly("").as_bitcode())
 
 
 @cache
@@ -76,7 +89,7 @@ def _fingerprint(file: Path) -> int:
     except OSError:  # a name that is no module
         return 0
     modules = []
-    for module, names in _OWN_IMPORT.findall(source):
+    for module, names in _OWN_IMPORT.findall(b"\n" + source):
         path = _PACKAGE.joinpath(*module.decode().split("."))
         modules += [path / name.strip() for name in names.decode().split(",")] if path.is_dir() else [path]
     return zlib.crc32(source + repr([_fingerprint(module.with_suffix(".py")) for module in modules]).encode())

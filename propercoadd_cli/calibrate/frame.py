@@ -40,7 +40,7 @@ def calibrate(frame: Frame, pixels: Pixels, options: Options) -> Calibration:
         np.inf if background.is_noiseless else measure_saturation(pixels, background.blocks, sky_level, noise_level)
     )
     saturation, saturation_origin, saturation_warnings = _settle_saturation(frame, ceiling)
-    saturated = saturated_pixels(pixels, saturation)
+    saturated = saturated_pixels(pixels, saturation, float(background.blocks.peak.max()))
 
     image = _normalised(pixels, background.sky.level, background.noise)
     image[tuple(saturated)] = np.nan

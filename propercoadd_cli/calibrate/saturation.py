@@ -74,10 +74,10 @@ def measure_saturation(pixels: Pixels, blocks: Blocks, sky: float, noise: float)
     return sky + MARGIN * min(top.height for top in flat)
 
 
-def saturated_pixels(pixels: Pixels, level: float) -> np.ndarray:
-    """The rows and columns of the pixels that are flagged as saturated or reach `level`."""
+def saturated_pixels(pixels: Pixels, level: float, highest: float = np.inf) -> np.ndarray:
+    """The rows and columns of the pixels that are flagged as saturated or reach `level`. No good one tops `highest`."""
     limit = np.float32(level if level < np.finfo(np.float32).max else np.inf)
-    if limit == np.inf and pixels.flags is None:
+    if (limit == np.inf or limit > highest) and pixels.flags is None:
         return np.zeros((2, 0), np.intp)
     evidence, places = (pixels.image, flag_rows(pixels), limit), np.empty((2, _USUAL_SATURATED), np.intp)
     if (count := _list_saturated(*evidence, places)) > _USUAL_SATURATED:

@@ -120,7 +120,7 @@ def check_box(box: Box, shape: tuple[int, int]) -> None:
 
 @compiled
 def _read_rows(path: np.ndarray, start: int, stride: int, swap: bool, out: np.ndarray) -> bool:
-    """`swap` turns each four bytes around."""
+    """`swap` turns each four bytes around. Rows that lie close together are read in one call."""
     height, length = out.shape
     descriptor = _open(path.ctypes.data, _READ_ONLY)
     if descriptor < 0:

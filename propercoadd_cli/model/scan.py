@@ -21,9 +21,9 @@ def find_above(line: np.ndarray, limit: np.generic, places: np.ndarray) -> int:
     """List in `places` where the line exceeds `limit`, and return their number. Quick where they are few."""
     count = 0
     for start in range(0, len(line), _RUN):
-        run, above = line[start : start + _RUN], np.uint8(0)
+        run, above = line[start : start + _RUN], np.int32(0)
         for x in range(len(run)):
-            above = np.uint8(above | np.uint8(run[x] > limit))
+            above = np.int32(above + np.int32(run[x] > limit))
         for x in range(len(run) if above else 0):
             if run[x] > limit:
                 places[count] = start + x
