@@ -165,7 +165,7 @@ def _find_median(
                 store(high, x, larger(a, b))
         median, variance, light = medians[start:], variances[start:], lights[start:]
         for x in range(size):
-            middle = values[np.uintp(max(np.int32(exposures[x]) - 1, 0) >> 1), x]
+            middle = values[max(int(exposures[x]) - 1, 0) >> 1, x]
             middles[x] = middle if exposures[x] else np.float32(0)
         for x in range(size):
             variance[x] = np.float32(_MEDIAN_VARIANCE) * exposures[x] / max(summed[x] * summed[x], np.float32(1e-20))
