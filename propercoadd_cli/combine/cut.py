@@ -220,7 +220,7 @@ def _clear_flagged(depth: np.ndarray, flags: np.ndarray, cell: Box) -> bool:
     """Returns whether the cell itself has any value that is good, or saturated."""
     for y in range(depth.shape[0]):
         for x in range(depth.shape[1]):
-            depth[y, x] = min(depth[y, x], np.float32(0) if flags[y, x] else np.float32(np.inf))
+            depth[y, x] = np.float32(0) if flags[y, x] else depth[y, x]
     for y in range(cell.y0, cell.y1):
         for x in range(cell.x0, cell.x1):
             if flags[y, x] == 0 or flags[y, x] & SATURATED:

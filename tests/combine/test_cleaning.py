@@ -8,8 +8,9 @@ from scipy import ndimage
 
 from propercoadd_cli import MaskBit, coadd_arrays
 from propercoadd_cli.combine.arrays import coadd_layers
+from propercoadd_cli.combine.layer import Patch
 from propercoadd_cli.combine.nearby import largest_nearby
-from propercoadd_cli.combine.screen import _sorting_network
+from propercoadd_cli.combine.screen import _median, _sorting_network
 from propercoadd_cli.model.options import DEFAULT_REGULARIZE
 from propercoadd_cli.simulate.turbulence import speckle_psf
 from tests.combine.skies import fit_star, frames, neighbour_correlation, significance, turn, warped_layer
@@ -151,6 +152,16 @@ def test_the_sorting_network_sorts(size):
     for low, high in _sorting_network(size):
         values[[low, high]] = np.sort(values[[low, high]], axis=0)
     np.testing.assert_array_equal(values, expected)
+
+
+@pytest.mark.parametrize("count", [3, 4, 11])
+def test_the_median_is_the_lower_middle_of_the_good_frames(count):
+    rng = np.random.default_rng(count)
+    pixels, depths = rng.normal(size=(count, 37, 41)).astype("f4"), (rng.random((count, 37, 41)) > 0.3).astype("f4")
+    patches = [Patch(own, depth, None, None, 2.0, None, 1.0, 0.0) for own, depth in zip(pixels, depths, strict=True)]
+    good, ranked = depths.sum(axis=0).astype(int), np.sort(np.where(depths > 0, pixels / 2, np.inf), axis=0)
+    expected = np.take_along_axis(ranked, (good[None] - 1) // 2, axis=0)[0]
+    np.testing.assert_array_equal(_median(patches)[0], np.where(good >= 3, expected, np.nan))
 
 
 @pytest.mark.parametrize("reach", [0, 1, 2, 5, 11])

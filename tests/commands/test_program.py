@@ -122,6 +122,19 @@ assert numpy.f2py.get_include() and numpy.f2py is sys.modules["numpy.f2py"]
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+def test_kept_loops_over_planes_load_without_scipys_linear_algebra():
+    code = """
+import sys, numba, numpy as np
+from propercoadd_cli import jit
+from propercoadd_cli.combine import planes, reject
+masks = np.zeros((2, 1, 8), bool)
+reject._mark_new(*(planes.addresses([mask], mask.shape, bool) for mask in masks), np.zeros(8, bool))
+is_kept = not jit.was_compiled(reject._mark_new) and numba.version_info.short <= jit._NEWEST_TRIED
+assert not (is_kept and "scipy.linalg" in sys.modules)
+"""
+    assert [subprocess.run([sys.executable, "-c", code]).returncode for _ in range(2)] == [0, 0]
+
+
 def test_the_coadd_is_loaded_without_the_slow_parts_of_scipy():
     code = """
 import sys
