@@ -1,4 +1,4 @@
-"""Parts of scipy that are imported when first used. They take 0.2 s, and a plain stack needs none of them."""
+"""Parts of scipy, imported when first used. They take 0.2 s, and registered frames with PSFs seldom need them."""
 
 import threading
 from importlib import import_module

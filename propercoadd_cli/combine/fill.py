@@ -21,7 +21,7 @@ from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.scan import any_set
 
 _RIDGE = 0.01  # frequencies at which the stack's PSF is below this are not solved for
-_WIDE_GAP = 0.03  # of the zone; a smaller gap is refilled only if a bright star needs it
+_WIDE_GAP = 0.03  # of the zone; a smaller gap is refilled only if a source needs it
 _NOTABLE = 0.12  # of the information or the weight; where less is missing, one round is right to 1%
 _ROUNDS = 2  # each brings faint stars on the rim closer to P_R, and the noise there a little further from white
 _SMALL_MISMATCH = 0.15  # in sharpness, between the real frames and all; one round then leaves under 1% in flux
@@ -118,7 +118,7 @@ class FilledStack:
                 self._refill(wide)
             self._unsettled |= elsewhere
 
-        # Further rounds are kept to bright stars, so that blank sky is spared the noise that they add.
+        # Further rounds are kept to sources, so that blank sky is spared the noise that they add.
         stars = self._stars_to_polish()
         if stars.any():
             near = largest_nearby(stars, _POLISH_REACH)

@@ -46,6 +46,15 @@ def test_a_masked_column_leaves_a_middling_star_within_its_error(frame, columns,
     assert fitted == pytest.approx(flux, abs=error)
 
 
+@pytest.mark.parametrize(("frame", "flux"), [(0, 200), (0, 500), (4, 1000), (19, 3000)])
+def test_a_masked_column_in_one_of_many_frames_keeps_the_flux(frame, flux):
+    images, psfs = frames((100, 100), [(50, 50, flux)], np.linspace(2.6, 5.2, 20), noise=0)
+    masks = np.zeros((20, 100, 100), bool)
+    masks[frame, 40:60, 49:52] = True
+    coadd = coadd_arrays(images, psfs, [1] * 20, masks=list(masks))
+    assert fit_star(coadd, 50, 50)[0] == pytest.approx(flux, rel=0.003)
+
+
 def test_stars_along_a_masked_column_scatter_as_their_errors_say():
     stars = [(x, y, 120) for x in range(30, 200, 32) for y in range(25, 160, 26)]
     images, psfs = frames(SHAPE, stars, FWHMS)
