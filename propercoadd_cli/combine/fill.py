@@ -31,6 +31,7 @@ _MOMENTUM = np.float32(0.5)  # makes the frequencies that only the missing frame
 _SETTLED_SIGMA = np.float32(1.0)  # a fill has settled when the error that it leaves is below this,
 _STRICT_SIGMA = np.float32(0.1)  # or this where a narrow gap crosses a source, whose pixels' errors add up,
 _SETTLED_SHARE = np.float32(0.002)  # plus this share of its value
+_NOTABLE_FOR_MEAN = 0.02  # where a narrow gap takes less, even the mean is right to 1%
 _MEAN_ERROR = np.float32(0.3)  # of a star's light, where the mean stands in for a frame with another PSF
 _SPEEDUP_REACH = 2  # pixels; gaps no wider than twice this converge without help
 _FREQUENCY_STEP = 8  # a PSF's transform is smooth enough to be tried this sparsely
@@ -48,7 +49,7 @@ class FilledStack:
         self.shape, self._plan = patches[0].shape, plan_for(patches[0].shape)
         self.kernel = Kernel(patches[0].filter.response.shape)
         self.score, self._sky_score = np.zeros_like(self.kernel.signal), np.zeros_like(self.kernel.signal)
-        self._find_gaps(rejected)
+        self._find_gaps(rejected, _NOTABLE_FOR_MEAN)
         self._filters = filter_table([patch.filter for patch in patches], self.score.shape)
         self._amplitudes = np.array([patch.amplitude for patch in patches], np.float32)
         self.filled = [
@@ -85,7 +86,7 @@ class FilledStack:
         was_whole = [self.gaps.is_whole(index) for index in range(len(self.patches))]
         del self.gaps  # or two sets of weights would be in memory at once
         before = self._rejected
-        self._find_gaps(rejected)
+        self._find_gaps(rejected, _NOTABLE)
         indices = [index for index, was in enumerate(was_whole) if not (was and self.gaps.is_whole(index))]
         for index in indices:
             if self.filled[index] is self.patches[index].pixels:
@@ -133,9 +134,10 @@ class FilledStack:
                 if not (self._stars_to_polish() & stars).any():
                     break
 
-    def _find_gaps(self, rejected: Rejected) -> None:
+    def _find_gaps(self, rejected: Rejected, notable: float) -> None:
+        """`notable` is the share that a gap must take to spoil the fill that it is about to get."""
         self.gaps, self._rejected = Gaps(self.patches, rejected), rejected
-        self._allowed = np.where(self.gaps.narrow_on_sources(), _STRICT_SIGMA, _SETTLED_SIGMA)
+        self._allowed = np.where(self.gaps.narrow_on_sources(notable), _STRICT_SIGMA, _SETTLED_SIGMA)
 
     def _addresses(self, indices: Sequence[int]) -> np.ndarray:
         """Rows for the patches' pixels, their weights and their filled pixels."""

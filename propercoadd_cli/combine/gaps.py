@@ -13,7 +13,6 @@ from propercoadd_cli.model.frame import SATURATED
 
 _FULL_WEIGHT = np.float32(0.8)  # a pixel with this share of its patch's depth counts in full; the loss is under 1%
 _NARROW_REACH = 7  # pixels; a narrow gap is at most twice as wide
-_NEARLY_ALL = np.float32(0.98)  # of the frames beside a gap; if more is left, the mean is right to under 1%
 _SOURCE_SIGMA = np.float32(4.5)  # in the mean; noise seldom reaches that in a cell's gaps
 
 Rejected = list[np.ndarray | None]  # for each patch a mask, or None
@@ -64,14 +63,14 @@ class Gaps:
     def is_whole(self, index: int) -> bool:
         return self.weights[index] is self.common
 
-    def narrow_on_sources(self) -> np.ndarray:
-        """Where a dead column, a trail or the like takes some of a source's light. A rim is no such gap."""
+    def narrow_on_sources(self, least: float) -> np.ndarray:
+        """Where a dead column, a trail or the like takes more than the `least` share of a source. Not on a rim."""
         if all(weight is self.common for weight in self.weights):
             return no_pixels(self.mean.shape)
-        left = np.minimum(self._real, self._weight)
-        found = (left < _NEARLY_ALL) & (self.mean * np.sqrt(self._weight * self._all_weight) > _SOURCE_SIGMA)
+        left, rest = np.minimum(self._real, self._weight), np.float32(1 - least)
+        found = (left < rest) & (self.mean * np.sqrt(self._weight * self._all_weight) > _SOURCE_SIGMA)
         if found.any():
-            found &= left < -_NEARLY_ALL * largest_nearby(-largest_nearby(left, _NARROW_REACH), _NARROW_REACH)
+            found &= left < -rest * largest_nearby(-largest_nearby(left, _NARROW_REACH), _NARROW_REACH)
         return found
 
     def lacking(self, share: float, where: tuple[slice, slice]) -> np.ndarray:

@@ -47,12 +47,14 @@ def test_a_masked_column_leaves_a_middling_star_within_its_error(frame, columns,
 
 
 @pytest.mark.parametrize(("frame", "flux"), [(0, 200), (0, 500), (4, 1000), (19, 3000)])
-def test_a_masked_column_in_one_of_many_frames_keeps_the_flux(frame, flux):
+@pytest.mark.parametrize(("cosmic_ray", "tolerance"), [(0, 0.003), (500, 0.01)])
+def test_a_masked_column_in_one_of_many_frames_keeps_the_flux(frame, flux, cosmic_ray, tolerance):
     images, psfs = frames((100, 100), [(50, 50, flux)], np.linspace(2.6, 5.2, 20), noise=0)
+    images[7][20, 80] += cosmic_ray  # a cell with outliers is refilled once anyway, which a slight gap is left at
     masks = np.zeros((20, 100, 100), bool)
     masks[frame, 40:60, 49:52] = True
     coadd = coadd_arrays(images, psfs, [1] * 20, masks=list(masks))
-    assert fit_star(coadd, 50, 50)[0] == pytest.approx(flux, rel=0.003)
+    assert fit_star(coadd, 50, 50)[0] == pytest.approx(flux, rel=tolerance)
 
 
 def test_stars_along_a_masked_column_scatter_as_their_errors_say():
