@@ -28,7 +28,7 @@ _OPTIONS: dict[str, Any] = {
 }
 _NEWEST_TRIED = 0, 68  # of numba, with _QuickCache; a later one loads code in its own way, 0.4 s slower
 _PACKAGE = Path(__file__).parent
-_OWN_IMPORT = re.compile(rb"\nfrom propercoadd_cli\.([\w.]+) import ([\w, ]*)")
+_OWN_IMPORT = re.compile(rb"^from propercoadd_cli\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
 
 
 def compiled(function: Function) -> Function:
@@ -89,7 +89,7 @@ def _fingerprint(file: Path) -> int:
     except OSError:  # a name that is no module
         return 0
     modules = []
-    for module, names in _OWN_IMPORT.findall(b"\n" + source):
+    for module, names in _OWN_IMPORT.findall(source):
         path = _PACKAGE.joinpath(*module.decode().split("."))
         modules += [path / name.strip() for name in names.decode().split(",")] if path.is_dir() else [path]
     return zlib.crc32(source + repr([_fingerprint(module.with_suffix(".py")) for module in modules]).encode())

@@ -161,7 +161,7 @@ def _summarise(image: np.ndarray, flags: np.ndarray, maps: np.ndarray) -> None:
             y = min(row * BLOCK + k, height - 1)
             line, flagged, kept, is_inside = image[y], flags[y % len(flags)], lines[k], row * BLOCK + k < height
             for x in range(width):
-                value = line[x]
+                value = line[x]  # read before the choice, which otherwise compiles to slow masked moves
                 kept[x] = value if (flagged[x] == 0) & is_inside else nothing
         count, mean, scatter, peak = maps[0, row], maps[1, row], maps[2, row], maps[3, row]
         for column in range(columns):

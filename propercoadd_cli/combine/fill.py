@@ -96,7 +96,7 @@ class FilledStack:
 
     def settle(self) -> None:
         """Step the sky toward the fit to the real pixels alone, refilling the gaps where that matters."""
-        if all(map(self.gaps.is_whole, range(len(self.patches)))):
+        if self.gaps.are_none:
             return
         zone = self.zone.slices
         wide = self._wide_gaps()

@@ -60,12 +60,16 @@ class Gaps:
             guess /= self._all_weight
             self.mean.ravel()[places] = np.where(at_least > 0, at_least, guess)
 
+    @property
+    def are_none(self) -> bool:
+        return all(weight is self.common for weight in self.weights)
+
     def is_whole(self, index: int) -> bool:
         return self.weights[index] is self.common
 
     def narrow_on_sources(self, least: float) -> np.ndarray:
         """Where a dead column, a trail or the like takes more than the `least` share of a source. Not on a rim."""
-        if all(weight is self.common for weight in self.weights):
+        if self.are_none:
             return no_pixels(self.mean.shape)
         left, rest = np.minimum(self._real, self._weight), np.float32(1 - least)
         found = (left < rest) & (self.mean * np.sqrt(self._weight * self._all_weight) > _SOURCE_SIGMA)

@@ -1,7 +1,7 @@
 """Hand all of a cell's frames to one compiled loop, so that the GIL changes hands once.
 
 If the loop takes them a part at a time, what they share, such as a sum, stays in the cache. The frames go by address:
-numba's own lists are slow to build and to load.
+numba's own lists are slow to build and to load. `np.asarray` is avoided, as it makes numba load scipy.linalg.
 """
 
 from collections.abc import Sequence

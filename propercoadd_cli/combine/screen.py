@@ -142,9 +142,9 @@ def _find_median(
     lights: np.ndarray,
 ) -> None:
     """Of an even count the lower middle is taken, as most outliers are bright."""
-    values = np.zeros((len(images), _SORTED), np.float32)
+    values = np.zeros((len(images), _SORTED), np.float32)  # lanes beyond the last pixel must hold no NaN
     exposures, summed = np.empty(_SORTED, np.float32), np.empty(_SORTED, np.float32)
-    middles = np.empty(_SORTED, np.float32)
+    middles = np.empty(_SORTED, np.float32)  # apart from `medians`, so that no loop needs masked stores
     for start in range(0, len(medians), _SORTED):
         size = min(_SORTED, len(medians) - start)
         for x in range(size):
