@@ -9,29 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from propercoadd_cli.combine import fourier
+from propercoadd_cli.combine.blank import blank_squares
 from propercoadd_cli.combine.cells import COADDS_HELD, CellPlan
+from propercoadd_cli.combine.coverage import coverage_of, sums_within
 from propercoadd_cli.combine.cut import cut_patches
 from propercoadd_cli.combine.fill import FilledStack
-from propercoadd_cli.combine.gaps import Rejected, masks_of
+from propercoadd_cli.combine.gaps import Rejected
 from propercoadd_cli.combine.interpolation import OUTSIDE
 from propercoadd_cli.combine.kernel import Filter
 from propercoadd_cli.combine.layer import Layer, Patch
-from propercoadd_cli.combine.nearby import largest_nearby
-from propercoadd_cli.combine.planes import PART, addresses, floats, marks
 from propercoadd_cli.combine.reject import clean
-from propercoadd_cli.combine.transform import forward, inverse
-from propercoadd_cli.jit import compiled
+from propercoadd_cli.combine.transform import inverse
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.coadd import CoaddCell, MaskBit
 from propercoadd_cli.model.frame import SATURATED
-
-_SOURCE_SIGMA = 4.0  # in the score; the noise of R is measured away from such peaks
-_SOURCE_REACH = 6  # pixels
-_NOISE_CLIP = 6.0
-_SAMPLE_STEP = 7  # divides no side of a cell
-_ONE_SIGMA_BELOW = 0.1587  # of Gaussian noise
-_LEAST_DEPTH = 0.5  # of the cell's; the rim is left out of that measurement
-_FILLED, _REJECTED = np.uint8(MaskBit.FILLED), np.uint8(MaskBit.REJECTED)
 
 
 @dataclass(frozen=True)
@@ -66,7 +57,7 @@ class CellResult(NamedTuple):
 
 def combine_cell(job: Job, box: Box, watch: Callable[[Batch], None] | None = None) -> CellResult:
     """The coadd on `box`. `watch` sees each batch of cleaned frames, for whoever wants other sums of them."""
-    inner = box.within(job.plan.padded(box))
+    inner = box.moved_to(job.plan.padded(box))
     layers: list[int] = []
     information: list[float] = []
     rejected: list[int] = []
@@ -76,7 +67,7 @@ def combine_cell(job: Job, box: Box, watch: Callable[[Batch], None] | None = Non
             watch(batch)
         stack = batch.stack
         layers += batch.layers
-        areas, counts = _sums_within(batch, box.moved_to(job.plan.padded(box)))
+        areas, counts = sums_within(stack, batch.rejected, inner)
         information += [patch.information * area for patch, area in zip(stack.patches, areas, strict=True)]
         rejected += counts
         coadds.append(_coadd(stack, batch.rejected, job))
@@ -86,16 +77,8 @@ def combine_cell(job: Job, box: Box, watch: Callable[[Batch], None] | None = Non
     if not coadds:
         return CellResult(_empty_cell(job, box), [], [], [], 0, 0.0)
     coadd = _join(coadds, job, box)
-    cell = _finished_cell(coadd, inner, job.plan)
-    return CellResult(cell, layers, information, rejected, *_blank_sky(coadd, cell, inner))
-
-
-def _sums_within(batch: Batch, cell: Box) -> tuple[list[float], list[int]]:
-    """Each patch's weights, summed over the cell itself, and its rejected pixels there."""
-    shape, masks = batch.stack.shape, masks_of(batch.rejected, batch.stack.shape)
-    areas, counts = np.empty(len(masks)), np.empty(len(masks), np.intp)
-    _sum_within(addresses(batch.stack.weights, shape), addresses(masks, shape, bool), shape[1], cell, areas, counts)
-    return areas.tolist(), counts.tolist()
+    cell = _finished_cell(coadd, inner.slices, job.plan)
+    return CellResult(cell, layers, information, rejected, *blank_squares(coadd, cell.r, inner))
 
 
 def _zone(plan: CellPlan, box: Box) -> Box:
@@ -133,32 +116,10 @@ def _coadd(stack: FilledStack, rejected: Rejected, job: Job) -> Patch:
     amplitude = float(stamp.sum())
 
     total = sum(patch.information for patch in stack.patches)
-    weight, variance, saturated = np.zeros((3, *stack.shape), np.float32)
-    count, mask = np.zeros(stack.shape, np.int32), np.zeros(stack.shape, np.uint8)
-    whole = [index for index in range(len(stack.patches)) if stack.gaps.is_whole(index)]
-    weight += np.float32(sum(stack.patches[index].information for index in whole) / total) * stack.gaps.common
-    variance += weight
-    count += np.int32(len(whole)) * (stack.gaps.common > 0)
-    if partial := [index for index in range(len(stack.patches)) if index not in whole]:
-        patches, owns = [stack.patches[index] for index in partial], [stack.weights[index] for index in partial]
-        masks = masks_of([rejected[index] for index in partial], stack.shape)
-        frames = [
-            addresses(owns, stack.shape),
-            addresses([patch.depth for patch in patches], stack.shape),
-            addresses([patch.flags for patch in patches], stack.shape, np.uint8),
-            addresses(masks, stack.shape, bool),
-        ]
-        shares = np.array([patch.information / total for patch in patches], np.float32)
-        _add_depths(np.array(frames), shares, *(plane.ravel() for plane in (weight, variance, saturated, count, mask)))
-        for patch, own in zip(patches, owns, strict=True):
-            if patch.count is not None and patch.mask is not None:
-                count += (patch.count - np.int32(1)) * (own > 0)
-                mask |= patch.mask & (_FILLED | _REJECTED)
-    has_data = weight > 0
-    flags = ~has_data * (np.uint8(OUTSIDE) - (saturated > 0) * np.uint8(OUTSIDE - SATURATED))
+    depth, flags, count, mask = coverage_of(stack, rejected)
     return Patch(
         inverse(stack.score * whitener, stack.shape),
-        weight**2 / (variance + ~has_data),
+        depth,
         flags,
         Filter(response, job.regularize * amplitude),
         amplitude,
@@ -194,60 +155,3 @@ def _empty_cell(job: Job, box: Box) -> CoaddCell:
     nothing = np.zeros(box.shape, np.float32)
     mask = np.full(box.shape, MaskBit.NO_DATA, np.uint8)
     return CoaddCell(nothing, nothing, mask, np.zeros(box.shape, np.int32), psf, np.nan)
-
-
-def _blank_sky(coadd: Patch, cell: CoaddCell, inner: tuple[slice, slice]) -> tuple[int, float]:
-    score = inverse(forward(coadd.pixels) * coadd.filter.response.conj(), coadd.shape)
-    # Taken against the score's own scatter, so that noise that is too high is not mistaken for sources.
-    deep = coadd.depth > _LEAST_DEPTH * coadd.depth.max()
-    tried = np.sort(score.ravel()[::_SAMPLE_STEP][deep.ravel()[::_SAMPLE_STEP]])
-    low, middle = (tried[int(_ONE_SIGMA_BELOW * len(tried))], tried[len(tried) // 2]) if len(tried) else (0, 0)
-    sources = largest_nearby(score, _SOURCE_REACH) > middle + _SOURCE_SIGMA * (middle - low)
-    values = cell.r[(deep & ~sources)[inner]]
-    if len(values):
-        values = values[abs(values) <= _NOISE_CLIP * max(1.0, float(values.std()))]
-    return len(values), float(values.var(dtype=np.float64) * len(values)) if len(values) else 0.0
-
-
-@compiled
-def _add_depths(
-    frames: np.ndarray,
-    shares: np.ndarray,
-    weights: np.ndarray,
-    variances: np.ndarray,
-    saturations: np.ndarray,
-    counts: np.ndarray,
-    masks: np.ndarray,
-) -> None:
-    """A weighted mean has the inverse variance (Σ w)² / Σ (w² / depth)."""
-    for start in range(0, len(weights), PART):
-        size, weight, variance = min(PART, len(weights) - start), weights[start:], variances[start:]
-        saturated, count, mask = saturations[start:], counts[start:], masks[start:]
-        for k, share in enumerate(shares):
-            own, depth = floats(frames[0, k], start, size), floats(frames[1, k], start, size)
-            flags, outliers = marks(frames[2, k], start, size).view(np.uint8), marks(frames[3, k], start, size)
-            for x in range(size):
-                weight[x] += share * own[x]
-                variance[x] += share * own[x] * own[x] / max(depth[x], np.float32(1e-30))
-            for x in range(size):  # with more arrays in one loop, the compiler does not vectorise
-                saturated[x] += share * np.float32(flags[x] & SATURATED)
-                count[x] += np.int32(own[x] > 0)
-            for x in range(size):
-                mask[x] |= np.uint8(own[x] == 0) * _FILLED | np.uint8(outliers[x]) * _REJECTED
-
-
-@compiled
-def _sum_within(
-    weights: np.ndarray, masks: np.ndarray, width: int, cell: Box, areas: np.ndarray, counts: np.ndarray
-) -> None:
-    for k in range(len(weights)):
-        if k and weights[k] == weights[k - 1] and masks[k] == masks[k - 1]:  # whole patches share theirs
-            areas[k], counts[k] = areas[k - 1], counts[k - 1]
-            continue
-        areas[k] = counts[k] = 0
-        for y in range(cell.y0, cell.y1):
-            start, size, area, count = y * width + cell.x0, cell.x1 - cell.x0, np.float32(0), np.int32(0)
-            own, outliers = floats(weights[k], start, size), marks(masks[k], start, size)
-            for x in range(size):
-                area, count = area + own[x], np.int32(count + np.int32(outliers[x]))
-            areas[k], counts[k] = areas[k] + area, counts[k] + count

@@ -34,6 +34,19 @@ class _View(NamedTuple):
     layer: Layer
     sampling: Sampling
     move: Moved | Interpolated
+    covariance: np.ndarray | None  # of its noise there, over the variance of its own pixels
+    variance: float  # the centre of that
+
+
+class _Cut(NamedTuple):
+    """A layer's planes on a cell, as a Patch holds them."""
+
+    pixels: np.ndarray
+    depth: np.ndarray
+    flags: np.ndarray
+    exposures: np.ndarray | None
+    mask: np.ndarray | None
+    frame_sigma: float  # of the frame's own pixels, where the patch is deep
 
 
 def cut_patches(layers: Sequence[Layer], plan: CellPlan, box: Box, regularize: float) -> list[list[Patch]]:
@@ -42,77 +55,75 @@ def cut_patches(layers: Sequence[Layer], plan: CellPlan, box: Box, regularize: f
     That is one patch, or none where it has nothing on the cell itself. An earlier coadd gives one for each of its
     PSFs there that differ.
     """
-    # The small steps are taken for all layers in a row: between passes over pixels, which empty the processor's
-    # caches, Python takes several times as long for them, and holds the GIL meanwhile.
+    # Each step is taken for all layers in a row: between passes over pixels, which empty the processor's caches,
+    # Python takes several times as long for the small ones, and holds the GIL meanwhile.
     padded = plan.padded(box)
-    views = [_View(layer, *sample(layer.warp, padded, layer.shape, plan)) for layer in layers]
-    stamps = [_stamps(view) for view in views]
-    return [_cut(view, own, plan, box, padded, regularize) for view, own in zip(views, stamps, strict=True)]
+    cell = box.moved_to(padded)
+    views = [_view(layer, padded, plan) for layer in layers]
+    cuts = [(view, _cut(view, cell) if view else None) for view in views]
+    return [_patches(view, cut, plan, cell, regularize) if view and cut else [] for view, cut in cuts]
 
 
-def _stamps(view: _View) -> tuple[np.ndarray, np.ndarray] | None:
-    """The PSF on the frame's pixels and on the cell's, where there is just one."""
-    if view.move.window.is_empty or isinstance(view.layer.psf, CellPsf):
-        return None
-    stamp = view.layer.psf.at(*view.sampling.centre)
-    return stamp, view.move.psf(stamp)
-
-
-def _cut(
-    view: _View, stamps: tuple[np.ndarray, np.ndarray] | None, plan: CellPlan, box: Box, padded: Box, regularize: float
-) -> list[Patch]:
-    layer, sampling, move = view
+def _view(layer: Layer, padded: Box, plan: CellPlan) -> _View | None:
+    sampling, move = sample(layer.warp, padded, layer.shape, plan)
     if move.window.is_empty:
-        return []
-    window = layer.windows.read(move.window)
+        return None
     covariance = move.covariance(layer.correlation)
     variance = 1.0 if covariance is None else float(covariance[len(covariance) // 2, len(covariance) // 2])
+    return _View(layer, sampling, move, covariance, variance)
+
+
+def _cut(view: _View, cell: Box) -> _Cut | None:
+    layer, sampling, move, _, variance = view
+    window = layer.windows.read(move.window)
     frame_sigma, depth = _depth(layer, window, sampling, move)
-    sigma = frame_sigma * variance**0.5
-    pixels, flags, is_flagged = _normalised(layer, window, move.window, sigma)
+    pixels, flags, is_flagged = _normalised(layer, window, move.window, frame_sigma * variance**0.5)
     pixels, flags = move.image(pixels, flags)
     if depth is None and isinstance(move, Moved) and not is_flagged:
-        if move.covered.overlap(box.moved_to(padded)).is_empty:
-            return []
-        depth = even_depth(padded.shape, move.covered)
+        if move.covered.overlap(cell).is_empty:
+            return None
+        depth = even_depth(sampling.shape, move.covered)
     else:
-        depth = np.ones(padded.shape, np.float32) if depth is None else depth
-        if not _clear_flagged(depth, flags, box.moved_to(padded)):
-            return []
+        depth = np.ones(sampling.shape, np.float32) if depth is None else depth
+        if not _clear_flagged(depth, flags, cell):
+            return None
+    count = None if window.nframes is None else move.plane(window.nframes)
+    return _Cut(pixels, depth, flags, count, None if window.mask is None else move.plane(window.mask), frame_sigma)
 
+
+def _patches(view: _View, cut: _Cut, plan: CellPlan, cell: Box, regularize: float) -> list[Patch]:
+    layer, sampling, move, covariance, variance = view
     flux_scale = layer.flux_scale * layer.psf.enclosed
-    amplitude = flux_scale * plan.flux_unit / (sigma * sampling.area)
+    amplitude = flux_scale * plan.flux_unit / (cut.frame_sigma * variance**0.5 * sampling.area)
     noise, slow_noise = None, 1.0
     if covariance is not None:
         least = 0.0 if layer.correlation is None else _LEAST_MEASURED_POWER
-        noise = fourier.noise_spectrum(covariance, padded.shape, 1 / variance, least)
+        noise = fourier.noise_spectrum(covariance, sampling.shape, 1 / variance, least)
         slow_noise = float(noise[0, 0])
-    count, mask = (None if plane is None else move.plane(plane) for plane in (window.nframes, window.mask))
-
     is_steady = isinstance(move, Moved) and layer.noise.is_constant and not layer.psf.varies
 
     def patch(stamp: np.ndarray, photon_noise: float) -> Patch:
         transform = fourier.remembered_transform if is_steady else fourier.stamp_transform
-        response = transform(stamp, padded.shape, amplitude)
+        response = transform(stamp, sampling.shape, amplitude)
         return Patch(
-            pixels,
-            depth,
-            flags,
+            cut.pixels,
+            cut.depth,
+            cut.flags,
             Filter(response, regularize * amplitude / slow_noise**0.5, noise),
             amplitude,
             stamp,
             information=amplitude**2 * peak_and_powers(stamp)[1] / slow_noise,
             photon_noise=photon_noise * flux_scale * plan.flux_unit,
-            count=count,
-            mask=mask,
+            count=cut.exposures,
+            mask=cut.mask,
         )
 
     if isinstance(layer.psf, CellPsf):
-        return split_by_psf(layer.psf, move, flags, box.within(padded), patch)
-    assert stamps is not None
-    _, squares, cubes = peak_and_powers(stamps[0])
+        return split_by_psf(layer.psf, move, cut.flags, cell.slices, patch)
+    stamp = layer.psf.at(*sampling.centre)
+    _, squares, cubes = peak_and_powers(stamp)
     brightness = cubes / squares  # of a unit star, where the fit looks
-    return [patch(stamps[1], brightness / (layer.gain * frame_sigma**2) if layer.gain else np.nan)]
+    return [patch(move.psf(stamp), brightness / (layer.gain * cut.frame_sigma**2) if layer.gain else np.nan)]
 
 
 def _depth(

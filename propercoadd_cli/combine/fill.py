@@ -49,7 +49,7 @@ class FilledStack:
         self.shape, self._plan = patches[0].shape, plan_for(patches[0].shape)
         self.kernel = Kernel(patches[0].filter.response.shape)
         self.score, self._sky_score = np.zeros_like(self.kernel.signal), np.zeros_like(self.kernel.signal)
-        self._find_gaps(rejected, _NOTABLE_FOR_MEAN)
+        self.gaps, self._rejected, self._is_revised = Gaps(patches, rejected), rejected, False
         self._filters = filter_table([patch.filter for patch in patches], self.score.shape)
         self._amplitudes = np.array([patch.amplitude for patch in patches], np.float32)
         self.filled = [
@@ -62,9 +62,6 @@ class FilledStack:
         self._ridge = np.float32(_RIDGE**2 * self.kernel.exact_power[0, 0])
         self._sky_whitener = 1 / np.sqrt(self.kernel.exact_power + self._ridge)
         self.solve()
-        # Gaps on light have only the mean so far, which is off by a share of that light.
-        light = self.gaps.mean * np.float32(max(patch.amplitude for patch in patches))
-        self._unsettled = _MEAN_ERROR * self.gaps.missing * light > self._allowed + _SETTLED_SHARE * light
 
     @property
     def weights(self) -> list[np.ndarray]:
@@ -86,7 +83,8 @@ class FilledStack:
         was_whole = [self.gaps.is_whole(index) for index in range(len(self.patches))]
         del self.gaps  # or two sets of weights would be in memory at once
         before = self._rejected
-        self._find_gaps(rejected, _NOTABLE)
+        self.gaps, self._rejected, self._is_revised = Gaps(self.patches, rejected), rejected, True
+        self._allowed = self._allowed_errors(_NOTABLE)
         indices = [index for index, was in enumerate(was_whole) if not (was and self.gaps.is_whole(index))]
         for index in indices:
             if self.filled[index] is self.patches[index].pixels:
@@ -98,6 +96,10 @@ class FilledStack:
         """Step the sky toward the fit to the real pixels alone, refilling the gaps where that matters."""
         if self.gaps.are_none:
             return
+        if not self._is_revised:  # gaps on light have only the mean so far, which is off by a share of that light
+            self._allowed = self._allowed_errors(_NOTABLE_FOR_MEAN)
+            light = self.gaps.mean * np.float32(max(patch.amplitude for patch in self.patches))
+            self._unsettled = _MEAN_ERROR * self.gaps.missing * light > self._allowed + _SETTLED_SHARE * light
         zone = self.zone.slices
         wide = self._wide_gaps()
         if not wide and not self._stars_to_polish().any():
@@ -134,10 +136,9 @@ class FilledStack:
                 if not (self._stars_to_polish() & stars).any():
                     break
 
-    def _find_gaps(self, rejected: Rejected, notable: float) -> None:
+    def _allowed_errors(self, notable: float) -> np.ndarray:
         """`notable` is the share that a gap must take to spoil the fill that it is about to get."""
-        self.gaps, self._rejected = Gaps(self.patches, rejected), rejected
-        self._allowed = np.where(self.gaps.narrow_on_sources(notable), _STRICT_SIGMA, _SETTLED_SIGMA)
+        return np.where(self.gaps.narrow_on_sources(notable), _STRICT_SIGMA, _SETTLED_SIGMA)
 
     def _addresses(self, indices: Sequence[int]) -> np.ndarray:
         """Rows for the patches' pixels, their weights and their filled pixels."""

@@ -9,13 +9,16 @@ from propercoadd_cli.jit import compiled
 def largest_nearby(image: np.ndarray, reach: int) -> np.ndarray:
     """The largest value within `reach` pixels along both axes, as float32. The image must hold no NaN."""
     largest = np.empty(image.shape, np.float32)
-    _filter(np.ascontiguousarray(image, np.float32), reach, largest)
+    fill_largest(np.ascontiguousarray(image, np.float32), reach, largest)
     return largest
 
 
 @compiled
-def _filter(image: np.ndarray, reach: int, largest: np.ndarray) -> None:
-    """The image lies in one long line, with a border of -inf, so that both axes are the same but for their stride."""
+def fill_largest(image: np.ndarray, reach: int | np.intp, largest: np.ndarray) -> None:
+    """`largest_nearby` for compiled code. It can work in place.
+
+    The image lies in one long line, with a border of -inf, so that both axes are the same but for their stride.
+    """
     rows, columns = image.shape
     width = columns + 2 * reach
     length = (rows + 2 * reach + 1) * width

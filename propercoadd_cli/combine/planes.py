@@ -5,14 +5,13 @@ numba's own lists are slow to build and to load. `np.asarray` is avoided, as it 
 """
 
 from collections.abc import Sequence
-from ctypes import addressof, c_char
 from typing import Any
 
 import numpy as np
 from numba import carray, types
 from numba.extending import intrinsic
 
-from propercoadd_cli.jit import compiled
+from propercoadd_cli.jit import compiled, compiled_brief
 
 PART = 8192  # values of each plane at a time; long enough to be read ahead, and a dozen fit into the cache
 
@@ -20,9 +19,16 @@ PART = 8192  # values of each plane at a time; long enough to be read ahead, and
 def addresses(planes: Sequence[np.ndarray], shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
     """Where the planes lie in memory. The caller must hold on to them for as long as it uses this."""
     kind = np.dtype(dtype)
-    if [plane for plane in planes if plane.shape != shape or plane.dtype != kind]:
-        raise ValueError(f"not all planes have the shape {shape} and the type {kind}")
-    return np.array([addressof(c_char.from_buffer(plane.data)) for plane in planes], np.intp)  # only if contiguous
+    places = [_address(plane) for plane in planes if plane.shape == shape and plane.dtype == kind]
+    if len(places) < len(planes) or 0 in places:
+        raise ValueError(f"not all planes are contiguous, with the shape {shape} and the type {kind}")
+    return np.array(places, np.intp)
+
+
+@compiled_brief
+def _address(plane: np.ndarray) -> int:
+    """Python's ways to ask take twice as long, and a cell asks a thousand times."""
+    return plane.ctypes.data if plane.flags.c_contiguous else np.uintp(0)  # type: ignore[return-value]
 
 
 def _as_pointer(_: Any, address: Any) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from propercoadd_cli.combine.fill import FilledStack
 from propercoadd_cli.combine.gaps import Rejected, masks_of
 from propercoadd_cli.combine.layer import Patch
-from propercoadd_cli.combine.nearby import largest_nearby
+from propercoadd_cli.combine.nearby import fill_largest, largest_nearby
 from propercoadd_cli.combine.outliers import LEADING
 from propercoadd_cli.combine.planes import addresses, marks
 from propercoadd_cli.combine.residuals import Residuals
@@ -35,7 +35,7 @@ def clean(patches: Sequence[Patch], zone: Box, reject: bool) -> tuple[FilledStac
     else:
         rejected, median, votes = screen(patches)
         stack = FilledStack(patches, zone, rejected)
-        slack = np.where(votes >= LEAST_EXPOSURES, _slack(stack, rejected, median), np.float32(np.inf))
+        slack = _slack(stack, rejected, median, votes)
         for _ in range(_TESTS):
             rejected, in_doubt = _test(stack, rejected, votes, slack)
             if not in_doubt:
@@ -62,20 +62,15 @@ def _test(stack: FilledStack, before: Rejected, votes: np.ndarray, slack: np.nda
     return found, loudest > LEADING
 
 
-def _slack(stack: FilledStack, rejected: Rejected, median: np.ndarray) -> np.ndarray:
-    """How far off, in flux, the predictions may be for reasons that all frames share."""
-    total, missing = sum(patch.information for patch in stack.patches), stack.gaps.missing.copy()
-    if masks := [outliers for outliers in rejected if outliers is not None]:  # an outlier's own gap is no excuse for it
-        shares = [p.information / total for p, out in zip(stack.patches, rejected, strict=True) if out is not None]
-        _subtract_where(missing.ravel(), np.array(shares, np.float32), addresses(masks, stack.shape, bool))
-    missing = largest_nearby(np.maximum(missing, 0), _GAP_REACH)
-    # Only light that has structure can be mispredicted; neither noise nor an outlier that is in the mean alone counts.
-    sky = np.fmin(stack.gaps.mean, np.float32(_MEAN_OVER_MEDIAN) * median)
-    noise = 1 / np.sqrt(sum(patch.amplitude**2 for patch in stack.patches) * np.maximum(1 - stack.gaps.missing, 0.01))
-    peak = largest_nearby(sky - _NOISE_PEAKS * noise, _GAP_REACH)
-    light = np.maximum(peak + np.minimum(largest_nearby(-sky, _GAP_REACH), 0), 0)
-    glare = largest_nearby(light, _RINGING_REACH - _GAP_REACH)
-    return (_RINGING + _GAP_RINGING * missing) * glare + _GAP_ERROR * missing * light
+def _slack(stack: FilledStack, rejected: Rejected, median: np.ndarray, votes: np.ndarray) -> np.ndarray:
+    """How far off, in flux, the predictions may be for reasons that all frames share. Infinite with too few votes."""
+    total, weight = sum(p.information for p in stack.patches), np.float32(sum(p.amplitude**2 for p in stack.patches))
+    masks = [outliers for outliers in rejected if outliers is not None]
+    shares = [p.information / total for p, out in zip(stack.patches, rejected, strict=True) if out is not None]
+    suspects = addresses(masks, stack.shape, bool), np.array(shares, np.float32)
+    slack = np.empty(stack.shape, np.float32)
+    _find_slack(stack.gaps.missing, stack.gaps.mean, median, votes, weight, *suspects, slack)
+    return slack
 
 
 def _keep_the_worst(found: Rejected, residuals: Residuals, disputed: np.ndarray) -> None:
@@ -99,8 +94,39 @@ def _mark_new(new_masks: np.ndarray, old_masks: np.ndarray, changed: np.ndarray)
 
 
 @compiled
-def _subtract_where(values: np.ndarray, amounts: np.ndarray, masks: np.ndarray) -> None:
-    for k in range(len(masks)):
-        where, amount = marks(masks[k], 0, len(values)), amounts[k]
-        for x in range(len(values)):
-            values[x] -= amount * np.float32(where[x])
+def _find_slack(
+    missing: np.ndarray,
+    mean: np.ndarray,
+    median: np.ndarray,
+    votes: np.ndarray,
+    weight: np.float32,
+    suspects: np.ndarray,
+    shares: np.ndarray,
+    slack: np.ndarray,
+) -> None:
+    (rows, columns), zero = slack.shape, np.float32(0)
+    # Only light that has structure can be mispredicted; neither noise nor an outlier that is in the mean alone counts.
+    light, low, gaps = np.empty_like(slack), np.empty_like(slack), np.empty_like(slack)
+    for y in range(rows):
+        for x in range(columns):
+            most, level = np.float32(_MEAN_OVER_MEDIAN) * median[y, x], mean[y, x]
+            low[y, x] = -(most if most < level else level)  # the median may be NaN
+        for x in range(columns):
+            noise = np.float32(1) / np.sqrt(weight * max(np.float32(1) - missing[y, x], np.float32(0.01)))
+            light[y, x], gaps[y, x] = -low[y, x] - np.float32(_NOISE_PEAKS) * noise, missing[y, x]
+        for k in range(len(suspects)):  # an outlier's own gap is no excuse for it
+            is_suspect, share = marks(suspects[k], y * columns, columns), shares[k]
+            for x in range(columns):
+                gaps[y, x] -= share * np.float32(is_suspect[x])
+    for image in (light, low, gaps):
+        fill_largest(image, np.intp(_GAP_REACH), image)
+    for y in range(rows):
+        for x in range(columns):
+            light[y, x] = max(light[y, x] + min(low[y, x], zero), zero)
+    glare = low
+    fill_largest(light, np.intp(_RINGING_REACH - _GAP_REACH), glare)
+    for y in range(rows):
+        for x in range(columns):
+            gap = max(gaps[y, x], zero)
+            error = (_RINGING + _GAP_RINGING * gap) * glare[y, x] + _GAP_ERROR * gap * light[y, x]
+            slack[y, x] = error if votes[y, x] >= LEAST_EXPOSURES else np.float32(np.inf)
