@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from propercoadd_cli.calibrate.blocks import BLOCK, Blocks, Tiling, median, ripple, sample
+from propercoadd_cli.calibrate.blocks import BLOCK, Blocks, Tiling, median, ripple, sample_places
 from propercoadd_cli.calibrate.dead import covering_boxes, dark_edges, flat_patches
 from propercoadd_cli.calibrate.noise import (
     ABSURD,
@@ -105,8 +105,9 @@ def survey_background(frame: Frame, pixels: Pixels, options: Options) -> Backgro
 
     trusted = "sky" not in options.remeasure
     keyword = Mesh.constant(frame.variance**0.5) if trusted and frame.variance and frame.variance > 0 else None
+    scatter = median(blocks.scatter.take(sample_places(varied)))
     is_noiseless = _is_noiseless(pixels.image, blocks, varied) or (
-        keyword is not None and median(sample(blocks.scatter[varied])) < FAINTEST_NOISE * keyword.median
+        keyword is not None and scatter < FAINTEST_NOISE * keyword.median
     )
     if is_noiseless:
         stated = keyword or (smooth_plane(pixels, blocks.tiling) if trusted and not frame.sigma_is_relative else None)
@@ -115,7 +116,7 @@ def survey_background(frame: Frame, pixels: Pixels, options: Options) -> Backgro
         blocks, dead = replace(blocks, scatter=blocks.tiling.on_blocks(stated)), np.zeros_like(usable)
     else:
         dead = flat_patches(flat, blocks.count == 0)
-        dead |= dark_edges(blocks.mean, usable & ~dead, frame.shape, median(sample(blocks.scatter[varied])))
+        dead |= dark_edges(blocks.mean, usable & ~dead, frame.shape, scatter)
         if np.count_nonzero(varied & ~dead) < FEWEST_BLOCKS:
             raise UnusableFrame(frame.name, ONE_VALUE)
         if blocks.is_crowded:
@@ -145,13 +146,16 @@ def _given_sky(frame: Frame, options: Options) -> float | None:
 
 def _is_noiseless(image: np.ndarray, blocks: Blocks, varied: np.ndarray) -> bool:
     """Whether the pixels vary only smoothly, as in a model."""
-    places = np.flatnonzero(varied & (blocks.count == BLOCK**2))
+    places = sample_places(varied & (blocks.count == BLOCK**2))
     if not places.size:
         return False
-    rows, columns = np.divmod(sample(places), varied.shape[1])
+    rows, columns = np.divmod(places, varied.shape[1])
     within = np.arange(BLOCK)
     values = image[BLOCK * rows[:, None, None] + within[:, None], BLOCK * columns[:, None, None] + within]
     ripples = ripple(values)
-    smoothness, (faint, strong) = median(ripples / blocks.scatter[rows, columns]), np.percentile(ripples, [25, 75])
+    smoothness = median(ripples / blocks.scatter.take(places))
+    if smoothness >= SMOOTHEST_STARS:
+        return False
+    faint, strong = np.percentile(ripples, [25, 75])
     # Model stars on a flat sky ripple somewhat, but by amounts that differ far more than noise's do.
-    return smoothness < SMOOTHEST_NOISE or bool(smoothness < SMOOTHEST_STARS and strong > 6 * faint)
+    return smoothness < SMOOTHEST_NOISE or bool(strong > 6 * faint)

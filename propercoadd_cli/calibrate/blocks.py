@@ -133,6 +133,15 @@ def sample(values: np.ndarray, count: int = 300) -> np.ndarray:
     return values[:: max(1, len(values) // count)]
 
 
+def sample_places(marked: np.ndarray, count: int = 300) -> np.ndarray:
+    """`sample(np.flatnonzero(marked), count)`, without listing them all."""
+    total = int(np.count_nonzero(marked))
+    step = max(1, total // count)
+    places = np.empty(-(-total // step), np.intp)
+    _list_every(marked.ravel(), step, places)
+    return places
+
+
 def flag_rows(pixels: Pixels) -> np.ndarray:
     """The flags, or one row of zeros that compiled loops use for every row."""
     return np.zeros((1, pixels.image.shape[1]), np.uint8) if pixels.flags is None else pixels.flags
@@ -148,6 +157,16 @@ def median(values: np.ndarray) -> float:
 def robust_scatter(values: np.ndarray) -> float:
     """The standard deviation about zero of the Gaussian bulk of `values`."""
     return 1.4826 * median(np.abs(values))
+
+
+@compiled
+def _list_every(marked: np.ndarray, step: int, places: np.ndarray) -> None:
+    count, to_skip = 0, 0
+    for k in range(len(marked)):
+        if marked[k]:
+            if to_skip == 0:
+                places[count], count, to_skip = k, count + 1, step
+            to_skip -= 1
 
 
 @compiled

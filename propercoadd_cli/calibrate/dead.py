@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from propercoadd_cli.calibrate.blocks import BLOCK, median, robust_scatter, sample
+from propercoadd_cli.calibrate.blocks import BLOCK, robust_scatter, sample
 from propercoadd_cli.deferred import ndimage
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
+from propercoadd_cli.model.scan import nth_smallest
 
 FLAT_PATCH = 3  # blocks a side; whole-number noise of 0.4 or more hardly ever leaves so many pixels equal
 WIDEST_STRIP = 12  # blocks
@@ -27,24 +28,51 @@ def flat_patches(flat: np.ndarray, empty: np.ndarray) -> np.ndarray:
 def dark_edges(means: np.ndarray, usable: np.ndarray, shape: tuple[int, int], noise: float) -> np.ndarray:
     """Strips along the edges that end in a step up to the sky: overscan, or a detector that has yet to settle."""
     dark = np.zeros_like(usable)
-    inside = np.s_[: -(-shape[0] // BLOCK), : -(-shape[1] // BLOCK)]
-    if min(dark[inside].shape) < 4 * WIDEST_STRIP:
-        return dark
-    for turns in range(4):
-        level, good, marks = (np.rot90(blocks[inside], turns) for blocks in (means, usable, dark))
-        lines = np.where(good[: 2 * WIDEST_STRIP], level[: 2 * WIDEST_STRIP], np.inf)
-        count = np.count_nonzero(good[: 2 * WIDEST_STRIP], axis=1)
-        profile = np.sort(lines)[np.arange(len(lines)), count // 2]
-        if not count[WIDEST_STRIP:].all():
-            continue
-        # The sky's own slope, as the rows farther in show it, is no step.
-        slope = max(median(np.diff(profile[WIDEST_STRIP:])), 0)
-        depth = median(profile[WIDEST_STRIP:]) - profile[:WIDEST_STRIP]
-        low = depth > DARK * noise + 2 * slope * (1.5 * WIDEST_STRIP - np.arange(WIDEST_STRIP))
-        width = int(np.argmin(low | (count[:WIDEST_STRIP] == 0)))
-        if low[:width].any() and profile[width] - profile[width - 1] > DARK * noise / 4:
-            marks[:width] = True
+    rows, columns = (-(-side // BLOCK) for side in shape)
+    if min(rows, columns) >= 4 * WIDEST_STRIP:
+        _mark_dark_edges(means, usable, rows, columns, noise, dark)
     return dark
+
+
+@compiled
+def _mark_dark_edges(
+    means: np.ndarray, usable: np.ndarray, rows: int, columns: int, noise: float, dark: np.ndarray
+) -> None:
+    profile, values = np.empty(2 * WIDEST_STRIP), np.empty(max(rows, columns))
+    for edge in range(4):
+        is_side = edge >= 2
+        length, lines = (rows, columns) if is_side else (columns, rows)
+        first, inward = (lines - 1, -1) if edge % 2 else (0, 1)
+        for depth in range(len(profile)):
+            line, count = first + inward * depth, 0
+            for k in range(length):
+                y, x = (k, line) if is_side else (line, k)
+                values[count] = means[y, x]
+                count += usable[y, x]
+            profile[depth] = nth_smallest(values[:count], count // 2) if count else np.inf
+        for depth in range(_dark_width(profile, noise)):
+            for k in range(length):
+                y, x = (k, first + inward * depth) if is_side else (first + inward * depth, k)
+                dark[y, x] = True
+
+
+@compiled
+def _dark_width(profile: np.ndarray, noise: float) -> int:
+    """From the median of each line of blocks, counted from an edge; it is infinite where a line has none."""
+    inner, steps = np.empty(WIDEST_STRIP), np.empty(WIDEST_STRIP - 1)
+    for k in range(WIDEST_STRIP):
+        inner[k] = profile[WIDEST_STRIP + k]
+        if inner[k] == np.inf:
+            return 0
+        if k:
+            steps[k - 1] = inner[k] - inner[k - 1]
+    # The sky's own slope, as the lines farther in show it, is no step.
+    slope, sky = max(nth_smallest(steps, len(steps) // 2), 0.0), nth_smallest(inner, len(inner) // 2)
+    for width in range(WIDEST_STRIP):
+        is_low = sky - profile[width] > DARK * noise + 2 * slope * (1.5 * WIDEST_STRIP - width)
+        if not is_low and profile[width] < np.inf:
+            return width if width and profile[width] - profile[width - 1] > DARK * noise / 4 else 0
+    return 0
 
 
 def bad_columns(image: np.ndarray) -> tuple[Box, ...]:

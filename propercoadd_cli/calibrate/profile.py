@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from propercoadd_cli.jit import compiled
+from propercoadd_cli.jit import compiled, compiled_brief
 from propercoadd_cli.model.psf import FWHM_PER_SIGMA, fwhm
 
 TYPICAL_BETA = 3.5  # between pure turbulence, 4.8, and most real images, 2.5
@@ -23,12 +23,20 @@ def offsets(side: int) -> tuple[np.ndarray, np.ndarray]:
 
 def core_moments(stamp: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Centre (x, y) and covariance of the Gaussian whose square has the moments of the stamp's square."""
-    weight = np.maximum(stamp, 0).ravel().astype(np.float64) ** 2
-    weight /= weight.sum()
-    places = np.reshape(offsets(len(stamp)), (2, -1))
-    centre = places @ weight
-    places = places - centre[:, None]
-    return centre, 2 * (places * weight) @ places.T
+    x, y, xx, xy, yy = _moments_of_square(np.ascontiguousarray(stamp, np.float32))
+    return np.array([x, y]), np.array([[2 * xx, 2 * xy], [2 * xy, 2 * yy]])
+
+
+@compiled_brief
+def _moments_of_square(stamp: np.ndarray) -> tuple[float, float, float, float, float]:
+    half, total, x, y, xx, xy, yy = len(stamp) // 2, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    for v in range(-half, len(stamp) - half):
+        for u in range(-half, len(stamp) - half):
+            weight = max(float(stamp[half + v, half + u]), 0.0) ** 2
+            total, x, y = total + weight, x + weight * u, y + weight * v
+            xx, xy, yy = xx + weight * u * u, xy + weight * u * v, yy + weight * v * v
+    x, y = x / total, y / total
+    return x, y, xx / total - x * x, xy / total - x * y, yy / total - y * y
 
 
 def centroids(stamps: np.ndarray, width: float) -> np.ndarray:

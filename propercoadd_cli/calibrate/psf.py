@@ -11,6 +11,7 @@ from propercoadd_cli.calibrate.blocks import median, robust_scatter
 from propercoadd_cli.calibrate.denoise import fit_distortions, significant_detail
 from propercoadd_cli.calibrate.fitting import cut_out, fit_stars, stamps_at, window_half
 from propercoadd_cli.calibrate.peaks import find_peaks, spread_out, strike_spikes
+from propercoadd_cli.calibrate.polynomial import powers_up_to
 from propercoadd_cli.calibrate.profile import centroids, enclosed_share, fit_moffat, moffat, offsets
 from propercoadd_cli.calibrate.shapes import (
     STARS_A_TERM,
@@ -21,7 +22,7 @@ from propercoadd_cli.calibrate.shapes import (
     pick_stars,
     without_twins,
 )
-from propercoadd_cli.calibrate.surface import blur, powers_up_to
+from propercoadd_cli.calibrate.surface import blur
 from propercoadd_cli.model.psf import FWHM_PER_SIGMA, PolynomialPsf
 
 TRIAL_WIDTHS = 3.5, 10.0, 28.0  # FWHM, pixels; each finds stars from under half of it to about twice

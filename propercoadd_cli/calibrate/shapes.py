@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from math import hypot
 from typing import NamedTuple
 
 import numpy as np
 
 from propercoadd_cli.calibrate.blocks import median, robust_scatter
 from propercoadd_cli.calibrate.peaks import Peaks, first_of_each, spread_out
-from propercoadd_cli.calibrate.surface import powers_up_to
+from propercoadd_cli.calibrate.polynomial import powers_up_to
 from propercoadd_cli.deferred import spatial
 from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.psf import FWHM_PER_SIGMA
@@ -63,8 +64,9 @@ class Shapes(NamedTuple):
 
 def axes(covariance: np.ndarray) -> tuple[float, float]:
     """The FWHM of a Gaussian along its short and its long axis."""
-    short, long = FWHM_PER_SIGMA * np.sqrt(np.maximum(np.linalg.eigvalsh(covariance), 0.01))
-    return float(short), float(long)
+    (xx, _), (xy, yy) = covariance.tolist()
+    middle, split = (xx + yy) / 2, hypot((xx - yy) / 2, xy)
+    return FWHM_PER_SIGMA * max(middle - split, 0.01) ** 0.5, FWHM_PER_SIGMA * max(middle + split, 0.01) ** 0.5
 
 
 def field_terms(x: np.ndarray, y: np.ndarray, shape: tuple[int, ...], degree: int) -> np.ndarray:

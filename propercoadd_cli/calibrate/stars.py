@@ -6,11 +6,13 @@ import numpy as np
 
 from propercoadd_cli.calibrate.fitting import Fits, cut_out, fit_stars, stamps_at, window_half
 from propercoadd_cli.calibrate.peaks import find_peaks, first_of_each, spread_out, strike_spikes
-from propercoadd_cli.calibrate.profile import core_moments, offsets
+from propercoadd_cli.calibrate.profile import core_moments
 from propercoadd_cli.calibrate.shapes import axes
 from propercoadd_cli.deferred import fft
+from propercoadd_cli.jit import compiled, compiled_brief
 from propercoadd_cli.model.calibration import Stars
 from propercoadd_cli.model.psf import Psf, fit_stamp
+from propercoadd_cli.model.scan import nth_smallest
 
 MOST_STARS = 300
 MOST_SATURATED = 60
@@ -29,8 +31,8 @@ def find_stars(image: np.ndarray, psf: Psf, cores: np.ndarray, photon_noise: flo
     stamp = psf.at(image.shape[1] / 2, image.shape[0] / 2)
     centre, covariance = core_moments(stamp)
     (short, long), half = axes(covariance), window_half(stamp)
-    width = max(float(np.sqrt(short * long)), 1.5)
-    most = int(np.clip(MOST_PIXELS // max(stamp.size * psf.varies, 9 * half**2), 30, MOST_STARS))
+    width = max((short * long) ** 0.5, 1.5)
+    most = min(max(MOST_PIXELS // max(stamp.size * psf.varies, 9 * half**2), 30), MOST_STARS)
     saturated = _saturated_stars(image, psf, cores[:, : min(MOST_SATURATED, most)], half)
 
     strike_spikes(image, min(_shoulder(stamp), ROUNDEST_SHOULDER))
@@ -68,25 +70,44 @@ def find_stars(image: np.ndarray, psf: Psf, cores: np.ndarray, photon_noise: flo
         np.sqrt(variance / fits.power + (borrowed / 4) ** 2) / psf.enclosed,
         fits.well_fitted(photons) & alone,
     )
-    return Stars(*(np.r_[getattr(saturated, field.name), getattr(found, field.name)] for field in fields(Stars)))
+    return Stars(*(np.concatenate([getattr(part, f.name) for part in (saturated, found)]) for f in fields(Stars)))
 
 
 def _around(image: np.ndarray, x: np.ndarray, y: np.ndarray, radius: np.ndarray | float, count: int) -> np.ndarray:
     """For each (x, y), a row of the pixels at `count` points on a circle; NaN off the frame."""
-    circle = np.reshape(radius, (-1, 1)) * np.exp(2j * np.pi * np.arange(count) / count)
-    rows, columns = np.rint(y[:, None] + circle.imag).astype(int), np.rint(x[:, None] + circle.real).astype(int)
-    inside = (rows >= 0) & (rows < image.shape[0]) & (columns >= 0) & (columns < image.shape[1])
-    return np.where(inside, image[rows * inside, columns * inside], np.nan)
+    circle, values = np.exp(2j * np.pi * np.arange(count) / count), np.empty((len(x), count), np.float32)
+    _read_circles(image, np.array([x, y, np.full(len(x), radius)], float), circle, values)
+    return values
+
+
+@compiled
+def _read_circles(image: np.ndarray, circles: np.ndarray, turns: np.ndarray, values: np.ndarray) -> None:
+    for star in range(len(values)):
+        x, y, radius = circles[0, star], circles[1, star], circles[2, star]
+        for k in range(len(turns)):
+            row, column = np.rint(y + radius * turns[k].imag), np.rint(x + radius * turns[k].real)
+            is_inside = 0 <= row < image.shape[0] and 0 <= column < image.shape[1]
+            values[star, k] = image[int(row), int(column)] if is_inside else np.nan
 
 
 def _pedestals(image: np.ndarray, fits: Fits, stamp: np.ndarray, radius: int) -> np.ndarray:
     """The light that each star stands on, as on a galaxy; 0 where it might be noise."""
-    count, middle = min(6 * radius, 64), np.array([len(stamp) // 2])
-    wings = np.nan_to_num(_around(stamp, middle, middle, radius, count))
-    ring = np.sort(_around(image, fits.x, fits.y, radius, count) - fits.flux[:, None] * wings)
-    good = np.count_nonzero(np.isfinite(ring), axis=1)
-    level = np.nan_to_num(ring[np.arange(len(ring)), good // 2])
-    return np.where(level * np.sqrt(good) > 4 * 1.25, level, 0)  # four sigmas of a median
+    count, middle, levels = min(6 * radius, 64), np.array([len(stamp) // 2]), np.empty(len(fits.x))
+    (wings,) = _around(stamp, middle, middle, radius, count)
+    _find_levels(_around(image, fits.x, fits.y, radius, count), wings, fits.flux.copy(), levels)
+    return levels
+
+
+@compiled
+def _find_levels(rings: np.ndarray, wings: np.ndarray, fluxes: np.ndarray, levels: np.ndarray) -> None:
+    values = np.empty(len(wings))
+    for star in range(len(rings)):
+        good = 0
+        for k in range(len(wings)):
+            values[good] = rings[star, k] - fluxes[star] * (wings[k] if wings[k] == wings[k] else 0)
+            good += values[good] == values[good]
+        level = nth_smallest(values[:good], good // 2) if good else 0.0
+        levels[star] = level if level * np.sqrt(good) > 4 * 1.25 else 0.0  # four sigmas of a median
 
 
 def _chance(half: int) -> float:
@@ -95,15 +116,21 @@ def _chance(half: int) -> float:
 
 
 def _shoulder(stamp: np.ndarray) -> float:
-    y, x = np.unravel_index(np.argmax(stamp), stamp.shape)
-    around = np.pad(stamp, 1)[y : y + 3, x : x + 3]
-    return float(min(around[1, 0] + around[1, 2], around[0, 1] + around[2, 1]) / (2 * around[1, 1]))
+    y, x = divmod(int(stamp.argmax()), len(stamp))
+    row, column = [0.0, *stamp[y].tolist(), 0.0], [0.0, *stamp[:, x].tolist(), 0.0]
+    return float(min(row[x] + row[x + 2], column[y] + column[y + 2]) / (2 * row[x + 1]))
 
 
+@compiled_brief
 def _likeness_to_gaussian(stamp: np.ndarray, centre: np.ndarray, covariance: np.ndarray) -> float:
-    places = np.reshape(offsets(len(stamp)), (2, -1)) - centre[:, None]
-    gaussian = np.exp(-0.5 * np.sum(places * np.linalg.solve(covariance + 0.01 * np.eye(2), places), axis=0))
-    return float(gaussian @ stamp.ravel() / np.linalg.norm(gaussian) / np.linalg.norm(stamp))
+    xx, xy, yy = covariance[0, 0] + 0.01, covariance[0, 1], covariance[1, 1] + 0.01
+    half, product, own, other = len(stamp) // 2, 0.0, 0.0, 0.0
+    for row in range(len(stamp)):
+        for column in range(len(stamp)):
+            x, y, value = column - half - centre[0], row - half - centre[1], float(stamp[row, column])
+            gaussian = np.exp(-0.5 * (yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy))
+            product, own, other = product + gaussian * value, own + value * value, other + gaussian * gaussian
+    return float(product / np.sqrt(own * other))
 
 
 def _best_overlap(

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from propercoadd_cli.calibrate.blocks import Tiling
+from propercoadd_cli.calibrate.polynomial import best_polynomial
 from propercoadd_cli.deferred import ndimage
 from propercoadd_cli.jit import compiled_brief
 from propercoadd_cli.model.mesh import Mesh
 
 HIGHEST_DEGREE = 4
 PIXELS_A_DEGREE = 64  # a higher degree on a small frame would follow its sources
-TERM_COST = 4.0  # the fall in chi-squared that a polynomial's term must bring: twice the break-even
-DEGREE_COST = 6.0  # and what any step up must bring besides, so that chance takes it once in some hundred frames
 RIPPLE_SIGNIFICANCE = 4.0
 SIGMA_PER_SCALE = 0.3  # a Gaussian of this width smooths like a box as wide as the scale
 
@@ -44,11 +43,6 @@ class Surface(NamedTuple):
         return f"polynomial of degree {self.degree}" if self.degree else "constant"
 
 
-def powers_up_to(degree: int) -> tuple[tuple[int, int], ...]:
-    """The powers (of x, of y) of a polynomial's terms, those of a lower degree first."""
-    return tuple((total - j, j) for total in range(degree + 1) for j in range(total + 1))
-
-
 @lru_cache(maxsize=256)
 def gaussian_matrix(count: int, sigma: float, dtype: str = "d") -> np.ndarray:
     """Smooths `count` samples, with zeros beyond them."""
@@ -69,28 +63,7 @@ def highest_degree(tiling: Tiling) -> int:
 
 
 def fit_polynomial(values: np.ndarray, weights: np.ndarray, highest: int) -> Surface:
-    """The polynomial of the degree that the evidence favours. `weights` are inverse variances."""
-    total = weights.sum()
-    level = np.vdot(values, weights) / total
-    values = values - level
-    weighted = weights * values
-    down, across = (_monomials(side, 2 * highest) for side in values.shape)
-    i, j, terms, everywhere = _terms(values.shape, highest)
-    normal = (down.T @ weights @ across)[j[:, None] + j, i[:, None] + i]
-    normal += 1e-9 * normal[0, 0] * np.eye(len(i))
-    target = (down.T @ weighted @ across)[j, i]
-    orthogonal = np.linalg.inv(np.linalg.cholesky(normal))
-    gains = orthogonal @ target
-    # Each term's noise over the whole frame: 1 where the tiles are all known, more where it must reach across gaps.
-    exposure = np.maximum(total * np.sum(orthogonal @ everywhere * orthogonal, axis=1), 1)
-    misfit = np.vdot(weighted, values) - np.cumsum(gains**2)[terms - 1]
-    tiles = np.count_nonzero(weights)
-    roughness = max(1.0, misfit[-1] / max(tiles - terms[-1], 1))
-    cost = misfit / roughness + TERM_COST * np.cumsum(exposure)[terms - 1] + DEGREE_COST * (terms > 1)
-    degree = int(np.argmin(np.where((terms == 1) | (3 * terms <= tiles), cost, np.inf)))
-    used = terms[degree]
-    coefficients = gains[:used] @ orthogonal[:used, :used]
-    return Surface(level + (down[:, j[:used]] * coefficients) @ across[:, i[:used]].T, degree)
+    return Surface(*best_polynomial(values, weights, highest))
 
 
 def fit_surface(
@@ -123,20 +96,6 @@ def fill_gaps(values: np.ndarray) -> np.ndarray:
     if not missing.any():
         return values
     return values[tuple(ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True))]
-
-
-@lru_cache(maxsize=64)
-def _terms(shape: tuple[int, int], highest: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The powers of x and of y; the number of terms of each degree; and the normal matrix for even weights of sum 1."""
-    i, j = np.array(powers_up_to(highest)).T
-    down, across = (_monomials(side, 2 * highest).mean(axis=0) for side in shape)
-    counts = np.array([len(powers_up_to(degree)) for degree in range(highest + 1)])
-    return i, j, counts, down[j[:, None] + j] * across[i[:, None] + i]
-
-
-@lru_cache(maxsize=64)
-def _monomials(count: int, highest: int) -> np.ndarray:
-    return np.linspace(-1, 1, count)[:, None] ** np.arange(highest + 1)
 
 
 def _is_real(residual: np.ndarray, weights: np.ndarray, pulled: np.ndarray, support: np.ndarray, sigma: float) -> bool:

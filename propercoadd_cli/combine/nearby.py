@@ -14,7 +14,7 @@ def largest_nearby(image: np.ndarray, reach: int) -> np.ndarray:
 
 
 @compiled
-def fill_largest(image: np.ndarray, reach: int | np.intp, largest: np.ndarray) -> None:
+def fill_largest(image: np.ndarray, reach: int, largest: np.ndarray) -> None:
     """`largest_nearby` for compiled code. It can work in place.
 
     The image lies in one long line, with a border of -inf, so that both axes are the same but for their stride.

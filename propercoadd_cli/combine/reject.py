@@ -119,12 +119,12 @@ def _find_slack(
             for x in range(columns):
                 gaps[y, x] -= share * np.float32(is_suspect[x])
     for image in (light, low, gaps):
-        fill_largest(image, np.intp(_GAP_REACH), image)
+        fill_largest(image, _GAP_REACH, image)
     for y in range(rows):
         for x in range(columns):
             light[y, x] = max(light[y, x] + min(low[y, x], zero), zero)
     glare = low
-    fill_largest(light, np.intp(_RINGING_REACH - _GAP_REACH), glare)
+    fill_largest(light, _RINGING_REACH - _GAP_REACH, glare)
     for y in range(rows):
         for x in range(columns):
             gap = max(gaps[y, x], zero)
