@@ -116,7 +116,7 @@ class FilledStack:
             elsewhere = self._unsettled_beside(wide)
             speedup = self._speedup(wide)
             self._refill(wide)
-            for _ in range(_ROUNDS if self.gaps.mismatch(zone) > _SMALL_MISMATCH else 1):
+            for _ in range(_ROUNDS if self.gaps.mismatch()[zone][::4, ::4].max() > _SMALL_MISMATCH else 1):
                 self._sky += step(speedup)
                 self._refill(wide)
             self._unsettled |= elsewhere

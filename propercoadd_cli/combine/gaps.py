@@ -81,10 +81,17 @@ class Gaps:
         """Where there is data, but over `share` of it is missing. A blurred frame has more weight than information."""
         return (np.minimum(self._real[where], self._weight[where]) < 1 - share) & self.has_data[where]
 
-    def mismatch(self, where: tuple[slice, slice]) -> float:
-        """How much the sharpness of the real frames differs from that of all, at the most, as a share."""
-        real, weight = self._real[where][::4, ::4], self._weight[where][::4, ::4]
-        return float((abs(real - weight) / np.maximum(weight, np.float32(1e-6))).max())
+    def mismatch(self) -> np.ndarray:
+        """How much the sharpness of the real frames differs from that of all, as a share."""
+        mismatch = np.empty_like(self._real)
+        _compare_shares(self._real.ravel(), self._weight.ravel(), mismatch.ravel())
+        return mismatch
+
+
+@compiled
+def _compare_shares(real: np.ndarray, weight: np.ndarray, mismatch: np.ndarray) -> None:
+    for k in range(len(mismatch)):
+        mismatch[k] = abs(real[k] - weight[k]) / max(weight[k], np.float32(1e-6))
 
 
 @compiled

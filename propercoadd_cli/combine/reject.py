@@ -21,7 +21,7 @@ _MEAN_OVER_MEDIAN = 2  # the most that differing PSFs give at a star's peak
 _NOISE_PEAKS = 3  # sigma
 _RINGING = np.float32(0.007)  # of a bright star's peak: the prediction rings around those that are not well sampled,
 _RINGING_REACH = 11  # as far as this
-_GAP_ERROR = np.float32(1.0)  # of the light nearby, times the missing share: the prediction leans on rough fills,
+_GAP_ERROR = np.float32(0.3)  # of the light nearby, times the missing share: the prediction leans on rough fills,
 _GAP_REACH = 4  # as far as this;
 _GAP_RINGING = np.float32(0.04)  # and they add to the ringing
 
@@ -69,7 +69,7 @@ def _slack(stack: FilledStack, rejected: Rejected, median: np.ndarray, votes: np
     shares = [p.information / total for p, out in zip(stack.patches, rejected, strict=True) if out is not None]
     suspects = addresses(masks, stack.shape, bool), np.array(shares, np.float32)
     slack = np.empty(stack.shape, np.float32)
-    _find_slack(stack.gaps.missing, stack.gaps.mean, median, votes, weight, *suspects, slack)
+    _find_slack(stack.gaps.missing, stack.gaps.mismatch(), stack.gaps.mean, median, votes, weight, *suspects, slack)
     return slack
 
 
@@ -96,6 +96,7 @@ def _mark_new(new_masks: np.ndarray, old_masks: np.ndarray, changed: np.ndarray)
 @compiled
 def _find_slack(
     missing: np.ndarray,
+    mismatch: np.ndarray,
     mean: np.ndarray,
     median: np.ndarray,
     votes: np.ndarray,
@@ -104,6 +105,7 @@ def _find_slack(
     shares: np.ndarray,
     slack: np.ndarray,
 ) -> None:
+    """`mismatch` is used up."""
     (rows, columns), zero = slack.shape, np.float32(0)
     # Only light that has structure can be mispredicted; neither noise nor an outlier that is in the mean alone counts.
     light, low, gaps = np.empty_like(slack), np.empty_like(slack), np.empty_like(slack)
@@ -118,7 +120,7 @@ def _find_slack(
             is_suspect, share = marks(suspects[k], y * columns, columns), shares[k]
             for x in range(columns):
                 gaps[y, x] -= share * np.float32(is_suspect[x])
-    for image in (light, low, gaps):
+    for image in (light, low, gaps, mismatch):
         fill_largest(image, _GAP_REACH, image)
     for y in range(rows):
         for x in range(columns):
@@ -128,5 +130,7 @@ def _find_slack(
     for y in range(rows):
         for x in range(columns):
             gap = max(gaps[y, x], zero)
-            error = (_RINGING + _GAP_RINGING * gap) * glare[y, x] + _GAP_ERROR * gap * light[y, x]
+            # The error is larger where the real frames are unlike the rest, but never more than all the light.
+            misfilled = min(_GAP_ERROR * gap + mismatch[y, x], gap)
+            error = (_RINGING + _GAP_RINGING * gap) * glare[y, x] + misfilled * light[y, x]
             slack[y, x] = error if votes[y, x] >= LEAST_EXPOSURES else np.float32(np.inf)

@@ -129,6 +129,24 @@ def test_outliers_of_every_kind_go(count, frame):
     assert sum(row.rejected for row in coadd.inputs) < 1.02 * coadd.inputs[frame].rejected
 
 
+@pytest.mark.parametrize("frame", [0, 3])
+def test_a_cosmic_ray_on_a_star_goes_on_a_rim_of_typical_frames(frame):
+    images, psfs = frames(SHAPE, [(60, 25, 1e4)], np.geomspace(2.4, 5.5, 12))
+    images[frame][19:26, 60] += 0.8 * images[frame].max()
+    for absent in (1, 4, 6, 8, 11):
+        images[absent][:50] = np.nan
+    assert fit_star(coadd_arrays(images, psfs, [1] * 12), 60, 25)[0] == pytest.approx(1e4, rel=0.01)
+
+
+@pytest.mark.parametrize("absent", [(0,), (0, 1, 2), (5,), (3, 4, 5), (0, 5), (1, 2, 3)])
+def test_no_star_on_a_rim_is_taken_for_an_outlier(absent):
+    rng = np.random.default_rng(2)
+    stars = [(30 + 32 * (k % 6) + rng.random(), 30 + 40 * (k // 6), 10 ** (2.7 + k / 9)) for k in range(24)]
+    images, psfs = frames(SHAPE, stars, FWHMS)
+    coadd = coadd_arrays(images, psfs, UNIT, masks=masks_with(np.s_[:110], absent))
+    assert not (coadd.mask & MaskBit.REJECTED).any()
+
+
 def test_star_cores_survive_threefold_seeing_and_dithers():
     rng = np.random.default_rng(1)
     stars = [(30 + 32 * (k % 6), 30 + 40 * (k // 6), 10 ** (1.5 + k / 5)) for k in range(24)]
