@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from propercoadd_cli.calibrate.blocks import median, robust_scatter
+from propercoadd_cli.calibrate.blocks import median
 from propercoadd_cli.calibrate.denoise import fit_distortions, significant_detail
 from propercoadd_cli.calibrate.fitting import cut_out, fit_stars, stamps_at, window_half
 from propercoadd_cli.calibrate.peaks import find_peaks, spread_out, strike_spikes
@@ -22,23 +22,17 @@ from propercoadd_cli.calibrate.shapes import (
     pick_stars,
     without_twins,
 )
-from propercoadd_cli.calibrate.surface import blur
+from propercoadd_cli.calibrate.star_pixels import FEWEST_STARS, outskirts, pedestals, star_pixels
 from propercoadd_cli.model.psf import FWHM_PER_SIGMA, PolynomialPsf
 
 TRIAL_WIDTHS = 3.5, 10.0, 28.0  # FWHM, pixels; each finds stars from under half of it to about twice
 SHARPEST_SHOULDER = 0.29  # of a Gaussian of FWHM 1.5
 MOST_STARS = 160
 MOST_PIXELS = 600_000  # in all the stars' stamps: bounds the time and the memory for a wide PSF
-FEWEST_STARS = 3  # with fewer, a neighbour or a track cannot be told from the PSF
 SURE_STARS = 5  # fewer may well be galaxies
 LEAST_SNR = 60.0  # of all the stars together, for a model with more freedom than a Moffat profile
-STAR_TO_STAR = 0.02  # how far true stars differ; keeps the brightest from deciding alone
 TOLERANCES = 0.25, 0.1  # of the model in each round: how wrong it may still be
 TAPER = 0.4  # of the half-side
-OUTLIER_SIGMAS = 4.0
-SKY_ERROR = 0.05  # the level that all the stamps may share, in units of the noise, before the stars are asked
-WING_ERROR = 0.05  # of a star's light: how much more or less than the model the stamp may hold, before they are asked
-UNEVEN = 3.0  # light under a star counts as noise so many times its level: its unevenness does not average out
 NEIGHBOUR_GAP = 2.5  # FWHM; a nearer peak may be a lobe of the PSF
 MANY_NEIGHBOURS = 1.5  # in the mean stamp. A doubled PSF gives each star one
 
@@ -118,7 +112,7 @@ def _model(image: np.ndarray, stars: Shapes, degree: int, photon_noise: float | 
         while degree and len(fits.x) < 0.8 * STARS_A_TERM * len(powers_up_to(degree)):
             degree -= 1
         x, y = np.array([fits.x, fits.y]) + (0 if smooth_only or jump else centroids(models, long))
-        values, weights = _star_pixels(cut(x, y), models, fits.flux, photons, width, tolerance)
+        values, weights = star_pixels(cut(x, y), models, fits.flux, photons, width, tolerance)
         planes = _fit_planes(values, weights, field_terms(x, y, image.shape, degree), covariance, smooth_only)
         if not planes[0].sum() > 0:
             return None
@@ -166,84 +160,15 @@ def _median_star(cut: Callable[[np.ndarray, np.ndarray], np.ndarray], stars: Sha
     bright = stars.pick(np.arange(np.clip(np.count_nonzero(stars.flux > stars.flux[0] / 10), FEWEST_STARS, 25)))
     stamps = cut(bright.x, bright.y)
     # The light of a galaxy under most of the stars would else pass for wings.
-    outskirts = _outskirts(stamps.shape[1])
-    around = np.nan_to_num(stamps[:, outskirts][:, ::3])
+    around = np.nan_to_num(stamps.reshape(len(stamps), -1)[:, outskirts(stamps.shape[1])[::3]])
     levels = np.partition(around, around.shape[1] // 2)[:, around.shape[1] // 2]
-    stamps -= _pedestals(levels, np.full(len(levels), around.shape[1]), bright.flux / outskirts.size)[:, None, None]
+    stamps -= pedestals(levels, np.full(len(levels), around.shape[1]), bright.flux / stamps[0].size)[:, None, None]
     stamps = np.nan_to_num(stamps) / bright.flux[:, None, None]
     ranked = np.sort(stamps, axis=0)
     middle = (ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2
     variance = np.full(middle.shape, np.pi / 2 * np.mean(bright.flux**-2) / len(stamps))
     smooth = fit_moffat(middle, variance, stars.covariance)
     return smooth + significant_detail(middle - smooth, variance, width)
-
-
-def _star_pixels(
-    stamps: np.ndarray, models: np.ndarray, flux: np.ndarray, photon_noise: float, width: float, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The stars scaled to flux 1, and inverse variances that are 0 on neighbours, tracks and bad pixels."""
-    scale = flux.astype(np.float32)[:, None, None]
-    light = np.maximum(models, 0) * scale
-    good = np.isfinite(stamps)
-    residual = np.where(good, stamps - models * scale, np.float32(0))
-    x, y = offsets(stamps.shape[1])
-    outskirts = _outskirts(stamps.shape[1])
-    around = residual[:, outskirts]
-    residual -= np.partition(around, around.shape[1] // 2)[:, around.shape[1] // 2, None, None] * good
-
-    unrest = max(1.0, robust_scatter(residual[:, outskirts][:, ::7]))  # a crowded field's stars act as noise
-    variance = np.float32(unrest**2) + np.float32(photon_noise) * light
-
-    # An error of the model's profile shows on both sides of a star; a neighbour or a track on one.
-    residual -= np.clip(residual[:, ::-1, ::-1], 0, light)
-    sigma = round(max(width / 3, 0.8), 1)
-    smooth, allowed = blur(np.array([residual, np.float32(tolerance) * light]), sigma)
-    noise = max(robust_scatter(smooth[:, outskirts][:, ::7]) / unrest, 1 / (2 * np.sqrt(np.pi) * sigma))
-    odd = smooth > np.float32(OUTLIER_SIGMAS * noise) * np.sqrt(variance) + allowed
-    odd |= np.maximum(residual, -residual - 2 * light) > (OUTLIER_SIGMAS + 1) * np.sqrt(variance) + 3 * allowed
-    near = (np.abs(x - y) <= np.ceil(width / 2)).astype(np.float32)
-    clear = good & (near @ odd.astype(np.float32) @ near == 0)
-    # What most stars show belongs to the PSF, whatever the model says so far. Neighbours that happen to lie in the
-    # same place differ in that their heights are no one share of the stars' fluxes.
-    if len(flux) >= FEWEST_STARS:
-        common = (np.tensordot(flux, odd, 1) > 0.7 * flux.sum()) & (odd.sum(axis=0) >= FEWEST_STARS)
-        if common.any():
-            shares = residual[:, common] / scale[:, 0]
-            least = np.maximum(shares[np.argsort(-flux)[:FEWEST_STARS]].min(axis=0), 0)
-            leeway = (OUTLIER_SIGMAS + 1) * np.sqrt(variance[:, common]) + light[:, common]
-            clear[:, common] |= good[:, common] & (residual[:, common] < 4 * least * scale[:, 0] + leeway)
-
-    stamps = np.where(good, stamps, np.float32(0))
-    count = np.maximum(np.count_nonzero(clear & outskirts, axis=(1, 2)), 1)
-    levels = np.sum((stamps - models * scale) * (clear & outskirts), axis=(1, 2)) / count
-    pedestals = _pedestals(levels, count, flux / outskirts.size)[:, None, None]
-    stamps -= pedestals
-    variance += (UNEVEN * (pedestals - np.percentile(pedestals, 25)).astype(np.float32)) ** 2
-    return stamps / scale, clear * scale**2 / (variance + (np.float32(STAR_TO_STAR) * light) ** 2)
-
-
-def _outskirts(side: int) -> np.ndarray:
-    return np.hypot(*offsets(side)) > 0.6 * (side // 2)
-
-
-def _pedestals(level: np.ndarray, count: np.ndarray, flux: np.ndarray) -> np.ndarray:
-    """The error of the sky under each star: the `level` of `count` pixels around it, less the part that grows with
-    its `flux`, which is given per pixel of its stamp.
-    """
-    design, variance = np.c_[np.ones_like(flux), flux / flux.max()], 1 / count
-    # Where the levels differ from star to star, as in a crowded field, they may share as much.
-    doubt = SKY_ERROR + 2 * robust_scatter(level - median(level))
-    # Faint stars of much the same flux cannot tell wings from sky, and the stamp's sum would take up the noise.
-    wing_doubt = WING_ERROR * flux.max()
-    weight = 1 / (variance + doubt**2 + (level - median(level)) ** 2)
-    for _ in range(4):
-        shared, wings = np.linalg.solve(
-            design.T * weight @ design + np.diag([doubt**-2, wing_doubt**-2]), design.T * weight @ level
-        )
-        rest = level - shared - wings * design[:, 1]
-        spread = np.maximum(variance, robust_scatter(rest) ** 2) + (0.1 * wings * design[:, 1]) ** 2
-        weight = 1 / (spread + rest**2 / 4)
-    return (shared + rest).astype(np.float32)
 
 
 def _fit_planes(

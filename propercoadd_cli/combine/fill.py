@@ -56,7 +56,7 @@ class FilledStack:
             patch.pixels if self.gaps.is_whole(index) else np.empty(self.shape, np.float32)
             for index, patch in enumerate(patches)
         ]
-        frames = self._addresses(range(len(patches)))
+        self._planes = frames = self._addresses()
         _add_with_mean(frames, self._amplitudes, self.gaps.mean, self._filters, self._plan, self.score, self._sky_score)
         self.kernel.add(*(patch.filter for patch in patches))
         self._ridge = np.float32(_RIDGE**2 * self.kernel.exact_power[0, 0])
@@ -89,6 +89,7 @@ class FilledStack:
         for index in indices:
             if self.filled[index] is self.patches[index].pixels:
                 self.filled[index] = self.filled[index].copy()
+        self._planes = self._addresses()
         self._fill(indices, predictions, spoilt, [before[index] for index in indices])
         self._in_step = set(range(len(self.patches)))
 
@@ -140,10 +141,10 @@ class FilledStack:
         """`notable` is the share that a gap must take to spoil the fill that it is about to get."""
         return np.where(self.gaps.narrow_on_sources(notable), _STRICT_SIGMA, _SETTLED_SIGMA)
 
-    def _addresses(self, indices: Sequence[int]) -> np.ndarray:
-        """Rows for the patches' pixels, their weights and their filled pixels."""
+    def _addresses(self) -> np.ndarray:
+        """Rows for the patches' pixels, their weights and their filled pixels. They hold until `revise`."""
         kinds = [patch.pixels for patch in self.patches], self.weights, self.filled
-        return np.array([addresses([planes[index] for index in indices], self.shape) for planes in kinds])
+        return np.array([addresses(planes, self.shape) for planes in kinds])
 
     def _fill(self, indices: list[int], known: Mapping[int, np.ndarray], spoilt: np.ndarray, before: Rejected) -> None:
         """The predictions that are `known` are used up; the others are made."""
@@ -152,7 +153,7 @@ class FilledStack:
         predictions[[index in known for index in indices]] = addresses(
             [known[index] for index in indices if index in known], self.shape
         )
-        frames = np.vstack([self._addresses(indices), addresses(was_out, self.shape, bool), predictions])
+        frames = np.array([*self._planes[:, indices], addresses(was_out, self.shape, bool), predictions])
         shared = self.gaps.mean, self.gaps.missing, self._allowed, spoilt
         _fill_all(self.model, np.array(indices, np.intp), frames, shared, self._unsettled, self.score, self._sky_score)
 
@@ -180,7 +181,7 @@ class FilledStack:
     def _with_gaps_on(self, where: np.ndarray, least: float) -> list[int]:
         """The patches that miss more than `least` pixels of this part of the zone."""
         partial = [index for index in range(len(self.patches)) if not self.gaps.is_whole(index)]
-        weights, counts = addresses([self.weights[i] for i in partial], self.shape), np.empty(len(partial), np.intp)
+        weights, counts = self._planes[1, partial], np.empty(len(partial), np.intp)
         _count_gaps(weights, self.shape, self.zone, where, counts)
         return [index for index, count in zip(partial, counts.tolist(), strict=True) if count > least]
 
@@ -203,7 +204,7 @@ class FilledStack:
         _raise_to_largest_shares(self._filters[0], self._sky_whitener, peaks)
         typical = np.full(self.shape, np.delete(shares, refilled).sum())
         most = np.full(self.shape, np.delete(peaks, refilled).sum())
-        weights = addresses([self.weights[index] for index in refilled], self.shape)
+        weights = self._planes[1, refilled]
         _add_twice(weights, shares[refilled], typical.ravel(), peaks[refilled], most.ravel())
         real = largest_nearby(np.maximum(typical, most / _LONGEST_STEP), _SPEEDUP_REACH)
         return 1 / np.where(real > 1e-4, np.minimum(real, 1), np.float32(1))
