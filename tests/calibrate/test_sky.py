@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from propercoadd_cli.calibrate.blocks import sample, sample_places
 from propercoadd_cli.model.options import Options
 from tests.calibrate.frames import calibrated, full, noise, scene
 
@@ -109,15 +110,22 @@ def test_a_given_sky_wins_and_is_checked():
     assert calibrated(image, Options(remeasure=("sky",)), sky=99, seeing=3).sky.median == pytest.approx(100, abs=0.01)
 
 
-def test_dark_edges_are_left_out_but_a_steep_gradient_is_not():
+@pytest.mark.parametrize("share", [0, 0.01, 0.5, 1])
+def test_the_blocks_tried_are_an_even_sample_of_the_marked_ones(share):
+    marked = np.random.default_rng(1).random((70, 91)) < share
+    np.testing.assert_array_equal(sample_places(marked), sample(np.flatnonzero(marked)))
+
+
+@pytest.mark.parametrize("flip", [np.s_[:], np.s_[::-1, ::-1]])
+def test_dark_edges_are_left_out_but_a_steep_gradient_is_not(flip):
     image = 100 + noise()
-    image[:6] -= 40
-    image[:, -3:] -= 20
+    image[flip][:6] -= 40
+    image[flip][:, -3:] -= 20
     found = calibrated(image, seeing=3)
     dead = np.zeros(SHAPE, bool)
     for box in found.dead:
         dead[box.slices] = True
-    assert np.array_equal(dead, (Y < 8) | (X >= 456))
+    assert np.array_equal(dead[flip], (Y < 8) | (X >= 456))
     assert found.sky.is_constant
     assert calibrated(100 + 40 * V + noise(), seeing=3).dead == ()
 
