@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 MIB = 2**20
 BASE_BYTES = 280 * MIB  # Python with its libraries and compiled code, and the output's buffers
-COMPILING_BYTES = 190 * MIB  # what the compiler holds on to in a first run
+COMPILING_BYTES = 260 * MIB  # what the compiler holds on to in a first run
 BYTES_PER_FRAME = 50_000  # a frame's records
 
 
