@@ -55,7 +55,7 @@ def test_too_little_memory_is_refused_with_a_size_that_works(frames, tmp_path):
 
 @pytest.mark.parametrize(
     ("is_first", "spare", "threads", "told"),
-    [(False, 400, 4, "4 of 8 threads fit"), (True, 400, 2, ""), (True, 100, 1, "beyond --memory")],
+    [(False, 400, 4, "4 of 8 threads fit"), (True, 470, 2, ""), (True, 100, 1, "beyond --memory")],
 )
 def test_threads_leave_room_for_compiling_and_idle_cores_are_told(is_first, spare, threads, told, monkeypatch, caplog):
     monkeypatch.setattr(resources, "is_first_run", lambda: is_first)
