@@ -19,16 +19,15 @@ PART = 8192  # values of each plane at a time; long enough to be read ahead, and
 def addresses(planes: Sequence[np.ndarray], shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
     """Where the planes lie in memory. The caller must hold on to them for as long as it uses this."""
     kind = np.dtype(dtype)
-    places = [_address(plane) for plane in planes if plane.shape == shape and plane.dtype == kind]
-    if len(places) < len(planes) or 0 in places:
-        raise ValueError(f"not all planes are contiguous, with the shape {shape} and the type {kind}")
-    return np.array(places, np.intp)
+    if [plane for plane in planes if plane.shape != shape or plane.dtype != kind or not plane.flags.carray]:
+        raise ValueError(f"not all planes are contiguous and writable, with the shape {shape} and the type {kind}")
+    return np.array([_address(plane) for plane in planes], np.intp)
 
 
 @compiled_brief
 def _address(plane: np.ndarray) -> int:
     """Python's ways to ask take twice as long, and a cell asks a thousand times."""
-    return plane.ctypes.data if plane.flags.c_contiguous else np.uintp(0)  # type: ignore[return-value]
+    return plane.ctypes.data
 
 
 def _as_pointer(_: Any, address: Any) -> Any:

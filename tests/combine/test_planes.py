@@ -20,3 +20,10 @@ def test_parts_are_those_of_the_planes():
 def test_another_type_shape_or_order_is_refused(plane):
     with pytest.raises((ValueError, TypeError), match=r"not all planes|contiguous"):
         addresses([np.ones((5, 7), "f4"), plane], (5, 7))
+
+
+def test_a_plane_that_may_not_be_written_to_is_refused():
+    plane = np.ones((5, 7), "f4")
+    plane.flags.writeable = False
+    with pytest.raises(ValueError, match="writable"):
+        addresses([plane], (5, 7))
