@@ -17,6 +17,7 @@ ROUNDING = 2e-7  # scatter below this share of the level is float32's, not the s
 RUN = 17  # blocks in a row that crowding is judged on
 CROWDED_SKEW = 1.4  # the upper quartile's distance from the median over the lower one's
 CROWDED_SPREAD = 1.6  # the upper quartile of the scatter over the lower; white noise has 1.3
+SIGMA_PER_MEDIAN = 1.4826  # of the sizes of Gaussian deviations
 _CURVES = np.array([[1, -1, -1, 1], [1, -3, 3, -1]]) / np.sqrt([[4], [20]])  # orthonormal, and to straight lines
 RIPPLES = np.kron(_CURVES, _CURVES).T
 
@@ -156,7 +157,7 @@ def median(values: np.ndarray) -> float:
 
 def robust_scatter(values: np.ndarray) -> float:
     """The standard deviation about zero of the Gaussian bulk of `values`."""
-    return 1.4826 * median(np.abs(values))
+    return SIGMA_PER_MEDIAN * median(np.abs(values))
 
 
 @compiled

@@ -80,33 +80,15 @@ def measure_sky(
 def confirm_sky(blocks: Blocks, usable: np.ndarray, level: float, sigma: float) -> Sky | None:
     """The stated sky, if most of the frame is blank at that level and with that noise. Far quicker than measuring."""
     tiling = blocks.tiling
-    deviation, blank = np.empty(usable.shape, np.float32), np.empty_like(usable)
-    with np.errstate(over="ignore"):  # an absurd sigma just fails the test
-        limits = np.array([level, sigma / BLOCK, _scatter_quantile(blocks.freedom, ODD_SCATTER_SIGMAS) * sigma], "f4")
-    _mark_ordinary(blocks.mean, blocks.scatter, usable, limits, deviation, blank)
+    with np.errstate(over="ignore", invalid="ignore"):  # an absurd sigma just fails the test
+        deviation = np.where(usable, (blocks.mean - np.float32(level)) / np.float32(sigma / BLOCK), np.float32(0))
+    blank = usable & (np.abs(deviation) < ODD_BLOCK_SIGMAS)
+    blank &= blocks.scatter < _scatter_quantile(blocks.freedom, ODD_SCATTER_SIGMAS) * sigma
     _strike_sources(deviation, WING_REACH, blank)
     seen = deviation.take(sample_places(blank, 20_000))
     if 2 * np.count_nonzero(blank) < np.count_nonzero(usable) or abs(seen.mean()) > 0.1 or abs(seen.std() - 1) > 0.05:
         return None
     return Sky(Mesh.constant(level), "constant", np.inf, blocks.count * blank, np.full(tiling.shape, sigma))
-
-
-@compiled
-def _mark_ordinary(
-    means: np.ndarray,
-    scatters: np.ndarray,
-    usable: np.ndarray,
-    limits: np.ndarray,
-    deviations: np.ndarray,
-    ordinary: np.ndarray,
-) -> None:
-    level, error, most_scatter = limits[0], limits[1], limits[2]
-    for y in range(means.shape[0]):
-        for x in range(means.shape[1]):
-            deviation = (means[y, x] - level) / error
-            deviations[y, x] = deviation if usable[y, x] else np.float32(0)
-        for x in range(means.shape[1]):
-            ordinary[y, x] = usable[y, x] & (abs(deviations[y, x]) < ODD_BLOCK_SIGMAS) & (scatters[y, x] < most_scatter)
 
 
 def _scatter_quantile(freedom: int, sigmas: float) -> float:

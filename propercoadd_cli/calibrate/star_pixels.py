@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from propercoadd_cli.calibrate.blocks import robust_scatter
+from propercoadd_cli.calibrate.blocks import SIGMA_PER_MEDIAN, robust_scatter
 from propercoadd_cli.calibrate.profile import offsets
 from propercoadd_cli.calibrate.surface import blur
 from propercoadd_cli.jit import compiled
@@ -84,7 +84,7 @@ def _fit_pedestals(stars: np.ndarray, wing_doubt: float, errors: np.ndarray) -> 
     for k in range(count):
         sizes[k] = abs(level[k] - middle)
     # Where the levels differ from star to star, as in a crowded field, they may share as much.
-    doubt = SKY_ERROR + 2 * 1.4826 * nth_smallest(sizes, count // 2)
+    doubt = SKY_ERROR + 2 * SIGMA_PER_MEDIAN * nth_smallest(sizes, count // 2)
     for k in range(count):
         weight[k] = 1 / (variance[k] + doubt**2 + (level[k] - middle) ** 2)
     for _ in range(4):
@@ -95,7 +95,7 @@ def _fit_pedestals(stars: np.ndarray, wing_doubt: float, errors: np.ndarray) -> 
         shared, wings = (c * p - b * q) / (a * c - b * b), (a * q - b * p) / (a * c - b * b)
         for k in range(count):
             errors[k], sizes[k] = level[k] - wings * flux[k], abs(level[k] - shared - wings * flux[k])
-        scatter = 1.4826 * nth_smallest(sizes, count // 2)
+        scatter = SIGMA_PER_MEDIAN * nth_smallest(sizes, count // 2)
         for k in range(count):
             spread = max(variance[k], scatter**2) + (0.1 * wings * flux[k]) ** 2
             weight[k] = 1 / (spread + (level[k] - shared - wings * flux[k]) ** 2 / 4)
