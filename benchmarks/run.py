@@ -9,7 +9,6 @@ import argparse
 import os
 import shutil
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -19,7 +18,7 @@ import numpy as np
 from astropy.io import fits
 
 from benchmarks.measuring import PROGRAM, cost, middle
-from propercoadd_cli.cli.main import main as command
+from benchmarks.threads import take_turns
 from propercoadd_cli.pipeline.simulate import write_stack
 from propercoadd_cli.simulate.spec import StackSpec
 
@@ -96,20 +95,17 @@ def speed(repeats: int) -> None:
 
 
 def threads(repeats: int) -> None:
-    """The command is run within this process, which leaves out its start. Each ratio is of two runs in a row."""
-
-    def seconds(frames: list[Path], count: int) -> float:
-        begun = time.perf_counter()
-        command.main([*map(str, coadd(frames, "--quiet", "--threads", count)[1:])], standalone_mode=False)
-        return time.perf_counter() - begun
-
-    print("| Frames | One thread, seconds | Two threads | Times as fast | Range |", "| --- " * 5 + "|", sep="\n")
+    """Each gain is the median over the turns, with the quartiles."""
+    print(
+        "| Frames | One thread, seconds | Two threads | Their gain | Two processes' gain |",
+        "| --- " * 5 + "|",
+        sep="\n",
+    )
     for name, spec in SPEED.items():
         with simulated(spec) as frames:
-            seconds(frames, 2)  # loads the libraries and the compiled code
-            one, two = np.array([(seconds(frames, 1), seconds(frames, 2)) for _ in range(2 * repeats + 1)]).T
-        ratios = f"{np.median(one / two):.2f} | {min(one / two):.2f} to {max(one / two):.2f}"
-        print(f"| {name} | {np.median(one):.1f} | {np.median(two):.1f} | {ratios} |", flush=True)
+            one, two, apart = take_turns(frames[0].parent, 5 * repeats)
+        gains = ("{:.2f} ({:.2f} to {:.2f})".format(*np.percentile(one / each, [50, 25, 75])) for each in (two, apart))
+        print(f"| {name} | {np.median(one):.1f} | {np.median(two):.1f} | {' | '.join(gains)} |", flush=True)
 
 
 def start(repeats: int) -> None:
