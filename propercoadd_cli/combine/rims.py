@@ -25,14 +25,12 @@ _ALIKE = 0.06  # PSFs whose Σ P² differ by less than this share are averaged, 
 def divide_rims(boxes: Sequence[Box], layers: Sequence[Layer]) -> tuple[Box, ...]:
     x0, x1, y0, y1 = np.array([layer.bounds for layer in layers]).T
     unit = max(layer.amplitude for layer in layers)
-    grid = Box(0, boxes[-1].x1, 0, boxes[-1].y1)
-    has_rim = np.array([not _covers(layer, grid) or isinstance(layer.psf, CellPsf) for layer in layers])
     pieces: list[Box] = []
-    for box in boxes:
-        near = np.flatnonzero((x0 < box.x1) & (x1 > box.x0) & (y0 < box.y1) & (y1 > box.y0))
-        if not any(has_rim[near]):
+    for box, has_rim in zip(boxes, _with_rims(boxes, layers), strict=True):
+        if not has_rim:
             pieces.append(box)
             continue
+        near = np.flatnonzero((x0 < box.x1) & (x1 > box.x0) & (y0 < box.y1) & (y1 > box.y0))
         by_layer = [list(_sources(layers[index], box, unit)) for index in near.tolist()]
         sources = [source for own in by_layer for source in own]
         if all(covers is None for covers, _, _ in sources):
@@ -54,6 +52,19 @@ def psf_kinds(sharpness: np.ndarray, areas: np.ndarray) -> np.ndarray:
         if kinds[largest] < 0:
             kinds[(kinds < 0) & (abs(np.log(sharpness / sharpness[largest])) < _ALIKE)] = kinds.max() + 1
     return np.maximum(kinds, 0)  # those left reach only into the margin
+
+
+def _with_rims(boxes: Sequence[Box], layers: Sequence[Layer]) -> np.ndarray:
+    """Whether a layer ends, or may change its PSF, on each box. No thread shares this work, so it is done in bulk."""
+    x0, x1, y0, y1 = np.array(boxes).T
+    corners = np.array([[x0, x1 - 1, x0, x1 - 1], [y0, y0, y1 - 1, y1 - 1]], float)
+    found = np.zeros(len(boxes), bool)
+    for layer in layers:
+        bounds = layer.bounds
+        near = np.flatnonzero((bounds.x0 < x1) & (bounds.x1 > x0) & (bounds.y0 < y1) & (bounds.y1 > y0) & ~found)
+        inside = _inside(layer.warp.at(*corners[:, :, near].reshape(2, -1)), Box.of(layer.shape), layer)
+        found[near] = isinstance(layer.psf, CellPsf) or ~inside.reshape(4, -1).all(axis=0)
+    return found
 
 
 def _covers(layer: Layer, box: Box) -> bool:

@@ -120,11 +120,11 @@ class Group:
                 yield from guesses_blind(self.views[j], self.views[k], self.fixes[k].pose)
 
     def _match(self, j: int, guesses: Iterable[Guess], second_opinions: Iterable[Guess] = ()) -> Fix | None:
-        locked = lock_on(self.views[j], guesses, self.catalogue, second_opinions)
-        if locked is None:
+        match = lock_on(self.views[j], guesses, self.catalogue, second_opinions)
+        if match is None:
             return None
         from_header = self._has_sky and self.align != "stars"
-        return fix_on_stars(self.views[j], *locked, self.catalogue, self._origin, from_header=from_header)
+        return fix_on_stars(self.views[j], match, self.catalogue, self._origin, from_header=from_header)
 
     def _by_trust(self, j: int) -> Fix | None:
         view, header = self.views[j], self.header(j)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,12 @@ LOOSE_FIT = 0.15
 NEAR_ENOUGH = 0.2
 
 
+class Match(NamedTuple):
+    pairs: Pairs
+    fit: Correction
+    is_centred: bool  # its sources lie on the centres of the same pixels in both frames
+
+
 def guesses_near(view: View, pose: Pose, catalogue: Catalogue) -> Iterator[Guess]:
     yield Guess(pose, 0)
     if shifted := search_shift(view, pose, catalogue):
@@ -63,7 +70,7 @@ def guesses_blind(view: View, other: View, other_pose: Pose) -> Iterator[Guess]:
 
 def lock_on(
     view: View, guesses: Iterable[Guess], catalogue: Catalogue, second_opinions: Iterable[Guess] = ()
-) -> tuple[Pairs, Correction] | None:
+) -> Match | None:
     """The first guess that the stars bear out, followed to its best fit.
 
     A match in only part of the frame, or with no shift at all, stands only if no other guess does better. That is
@@ -71,7 +78,7 @@ def lock_on(
     """
     if not len(view.stars):
         return None
-    doubtful: list[tuple[bool, int, tuple[Pairs, Correction]]] = []
+    doubtful: list[tuple[bool, int, Match]] = []
     has_doubt = False
     for round_ in (guesses, second_opinions):
         for pose, free in round_:
@@ -80,25 +87,24 @@ def lock_on(
                 continue
             pairs, fit = _follow(view, pose, pairs, catalogue)
             stillness, spread = judge_stillness(view, pairs, catalogue), _spread(view, pairs, fit, catalogue)
-            is_loose = fit.scatter > LOOSE_FIT * view.reach
+            match, is_loose = Match(pairs, fit, stillness.centred), fit.scatter > LOOSE_FIT * view.reach
             if not (stillness.doubtful or spread < FULL_SPREAD or is_loose):
-                return pairs, fit
+                return match
             has_doubt = True
             is_patchy = spread < (FULL_SPREAD if is_loose else LEAST_SPREAD) and fit.kept.sum() >= STARS_FOR_SPREAD
             if not (stillness.refuted or is_patchy):
-                doubtful.append((not (stillness.doubtful or is_loose), int(fit.kept.sum()), (pairs, fit)))
+                doubtful.append((not (stillness.doubtful or is_loose), int(fit.kept.sum()), match))
         if not has_doubt:
             break
     return max(doubtful, key=lambda entry: entry[:2])[2] if doubtful else None
 
 
-def fix_on_stars(
-    view: View, pairs: Pairs, fit: Correction, catalogue: Catalogue, anchor: Pose, *, from_header: bool
-) -> Fix | None:
+def fix_on_stars(view: View, match: Match, catalogue: Catalogue, anchor: Pose, *, from_header: bool) -> Fix | None:
     """Fit once more from the plainest start, so that a right header or a pure shift comes out exact.
 
     None where the match is too thin to stand without a header, or may be of hot pixels and goes against one.
     """
+    pairs, fit, is_centred = match
     header = view.header if from_header else None
     if header is not None and (fit.pose is header or header.distance_from(fit.pose) < WRONG_HEADER):
         start = header
@@ -106,7 +112,7 @@ def fix_on_stars(
         start = _nearest_whole_pose(view, fit.pose, anchor)
     if fit.start is not start:
         fit = _fit(view, start, pairs, catalogue)
-    may_be_hot = judge_stillness(view, pairs, catalogue).centred and (start is not header or fit.terms > 0)
+    may_be_hot = is_centred and (start is not header or fit.terms > 0)
     if (may_be_hot and header is not None) or (start is not header and fit.kept.sum() < LEAST_STARS):
         return None
     rows, ids = pairs.rows[fit.kept], pairs.ids[fit.kept]
