@@ -29,6 +29,8 @@ from propercoadd_cli.version import __version__
 
 log = logging.getLogger(__name__)
 
+_NOTABLE_UNTESTED = 0.5  # of the area; every dithered stack has a thin rim, which is no news
+
 
 @dataclass(frozen=True)
 class Prepared:
@@ -177,6 +179,11 @@ def _late_warnings(measured: MeasuredStack, tally: Tally, inputs: Sequence[Expos
     used = sum(row.used for row in inputs)
     if options.reject and used < LEAST_EXPOSURES:
         warnings.append(f"Cosmic rays and trails stay in: rejection needs {LEAST_EXPOSURES} exposures, not {used}.")
+    elif options.reject and tally.untested_share > _NOTABLE_UNTESTED:
+        warnings.append(
+            f"Cosmic rays and trails stay in {tally.untested_share:.0%} of the covered area: rejection needs "
+            f"{LEAST_EXPOSURES} exposures at a pixel. NFRAMES shows where there are fewer."
+        )
     if abs(noise - 1) > NOISE_TOLERANCE:
         warnings.append(
             f"The noise of R is {noise:.2f}, not 1, so errors taken from F_R are off by that factor. The frames' "

@@ -80,6 +80,15 @@ def test_one_frame_or_two_is_a_stack(tmp_path, count):
     assert ["rejection needs 3 exposures" in warning for warning in coadd.warnings] == [True]
 
 
+@pytest.mark.parametrize(("count", "reject", "is_told"), [(3, True, True), (3, False, False), (9, True, False)])
+def test_a_mosaic_too_shallow_for_rejection_is_told_of(tmp_path, count, reject, is_told):
+    spec = StackSpec(frames=count, shape=(120, 120), tiles=(1, 3), tile_overlap=0.55, dither=1)
+    coadd = coadd_of(write_stack(tmp_path, spec), tmp_path / "out.fits", align="wcs", reject=reject)
+    share = np.mean(coadd.nframes[coadd.nframes > 0] < 3)
+    told = [f"stay in {share:.0%} of the covered area" in text for text in coadd.warnings if "Cosmic rays" in text]
+    assert told == [True] * is_told
+
+
 def test_faint_stars_keep_their_flux_where_only_a_blurred_frame_reaches(tmp_path):
     """Also when that coadd, with its cells of unlike PSFs, goes into another."""
     faint = {"flux": (1500, 1501), "star_density": 1500, "star_spacing": 20, "source_noise": False}
