@@ -6,9 +6,11 @@ import os
 import signal
 import threading
 import time
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
+from types import FrameType
 from typing import Any
 
 import click
@@ -23,6 +25,7 @@ from propercoadd_cli.version import __version__
 COMMANDS = ("coadd", "inspect", "report", "detect", "fit", "compare", "export", "speckle", "simulate")
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 TIDYING_SECONDS = 3  # for so long after a signal, further ones do not cut the tidying short
+RETRY_SECONDS = 0.05  # until a signal that came at a bad moment is sent again
 
 
 class Stopped(BaseException):
@@ -35,10 +38,12 @@ def stopping_cleanly() -> Iterator[None]:
     received: list[int] = []
     deaf_until = 0.0
 
-    def stop(number: int, _frame: object) -> None:
+    def stop(number: int, frame: FrameType | None) -> None:
         nonlocal deaf_until
         received.append(number)
-        if time.monotonic() >= deaf_until:
+        if _is_in_llvm(frame):
+            threading.Timer(RETRY_SECONDS, os.kill, (os.getpid(), number)).start()
+        elif time.monotonic() >= deaf_until:
             deaf_until = time.monotonic() + TIDYING_SECONDS
             raise Stopped
 
@@ -56,6 +61,13 @@ def stopping_cleanly() -> Iterator[None]:
             finally:
                 signal.signal(received[0], signal.SIG_DFL)
                 signal.raise_signal(received[0])
+
+
+def _is_in_llvm(frame: FrameType | None) -> bool:
+    """The compiler calls back into Python, and an exception raised there is printed and lost."""
+    return any(
+        caller.f_globals.get("__name__", "").startswith("llvmlite.") for caller, _ in traceback.walk_stack(frame)
+    )
 
 
 class Program(click.Group):

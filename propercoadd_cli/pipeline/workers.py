@@ -3,9 +3,9 @@
 import tempfile
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from propercoadd_cli.errors import CoaddError
 from propercoadd_cli.model.options import Options, Progress
 from propercoadd_cli.pipeline.allocator import release_freed_memory
+from propercoadd_cli.pipeline.crew import Crew
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -78,11 +79,11 @@ def hire(options: Options, progress: Progress | None, beside: Path = Path()) -> 
 
 @contextmanager
 def _threads(task: Callable[[Any, Any], Any], shared: Any, threads: int) -> Iterator[Queue]:
-    executor = ThreadPoolExecutor(threads)
+    crew = Crew(partial(task, shared), threads)
     try:
-        yield Queue(lambda item: executor.submit(task, shared, item), lambda: threads)
+        yield Queue(crew.submit, lambda: threads)
     finally:
-        executor.shutdown(cancel_futures=True)
+        crew.dismiss()
         release_freed_memory()
 
 
