@@ -103,7 +103,7 @@ def threads(repeats: int) -> None:
     )
     for name, spec in SPEED.items():
         with simulated(spec) as frames:
-            one, two, apart = take_turns(frames[0].parent, 5 * repeats)
+            one, two, apart = take_turns(frames[0].parent, 3 * repeats)
         gains = ("{:.2f} ({:.2f} to {:.2f})".format(*np.percentile(one / each, [50, 25, 75])) for each in (two, apart))
         print(f"| {name} | {np.median(one):.1f} | {np.median(two):.1f} | {' | '.join(gains)} |", flush=True)
 
