@@ -36,20 +36,30 @@ def screen(patches: Sequence[Patch]) -> tuple[Rejected, np.ndarray, np.ndarray]:
     core = max(2, round(0.6 / np.sqrt(min(patch.peak for patch in patches))))  # about 0.7 FWHM of the widest PSF
     frames = [patch for patch in patches if not patch.is_coadd]
     tolerances = _ANY_PSF_TOLERANCE + _PEAK_TOLERANCE * np.maximum(_excess(frames, jury, core) - 1, 0)
-    found, stand_out = [np.empty(shape, bool) for _ in frames], np.zeros(len(frames), bool)
-    votes = np.zeros(shape, np.int32)
-    _compare(
-        addresses([frame.pixels for frame in frames], shape),
-        addresses([frame.depth for frame in frames], shape),
-        np.array([[frame.amplitude for frame in frames], tolerances], np.float32),
-        (median.ravel(), variance.ravel(), largest_nearby(light, core).ravel()),
-        addresses(found, shape, bool),
-        stand_out,
-        votes.ravel(),
-    )
-    for patch in patches:
-        if patch.count is not None:
-            votes += patch.count * (patch.depth > 0)
+    found = [np.empty(shape, bool) for _ in frames]
+
+    def compare() -> tuple[np.ndarray, np.ndarray]:
+        stand_out, votes = np.zeros(len(frames), bool), np.zeros(shape, np.int32)
+        _compare(
+            addresses([frame.pixels for frame in frames], shape),
+            addresses([frame.depth for frame in frames], shape),
+            np.array([[frame.amplitude for frame in frames], tolerances], np.float32),
+            (median.ravel(), variance.ravel(), largest_nearby(light, core).ravel()),
+            addresses(found, shape, bool),
+            stand_out,
+            votes.ravel(),
+        )
+        for patch in patches:
+            if patch.count is not None:
+                votes += patch.count * (patch.depth > 0)
+        return stand_out, votes
+
+    stand_out, votes = compare()
+    # On a rim, frames outside the jury may be all that make up the number.
+    if len(jury) < len(patches) and len(unheard := np.flatnonzero(np.isnan(median) & (votes >= LEAST_EXPOSURES))):
+        for plane, values in zip((median, variance, light), _median(patches, unheard), strict=True):
+            plane.put(unheard, values)
+        stand_out, votes = compare()
     in_turn = (suspects if is_any else None for suspects, is_any in zip(found, stand_out, strict=True))
     return [None if patch.is_coadd else next(in_turn) for patch in patches], median, votes
 
@@ -92,19 +102,27 @@ def _jury(patches: Sequence[Patch]) -> Sequence[Patch]:
     return [*(patch for patch in patches if patch.is_coadd), *(singles[index] for index in chosen)]
 
 
-def _median(patches: Sequence[Patch]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The median flux, its variance, and the light that it surely shows. A coadd has a vote for each exposure."""
-    shape = patches[0].shape
+def _median(patches: Sequence[Patch], places: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The median flux, its variance, and the light that it surely shows. A coadd has a vote for each exposure.
+
+    With `places`, which are indices into a flattened patch, each is one row of the values there.
+    """
+
+    def part(plane: np.ndarray) -> np.ndarray:
+        return plane if places is None else plane.take(places[None])
+
     single = sum(not patch.is_coadd for patch in patches)
     most_votes = max(single + 1, LEAST_EXPOSURES)  # more would change nothing
     voters = [
-        (patch, patch.depth if patch.count is None else patch.depth * (patch.count > vote))
+        (patch, part(patch.depth) if patch.count is None else part(patch.depth) * (part(patch.count) > vote))
         for patch in patches
         for vote in range(1 if patch.count is None else min(int(patch.count.max()), most_votes))
     ]
+    images = [part(patch.pixels) for patch, _ in voters]
+    shape = images[0].shape
     median, variance, light = (np.empty(shape, np.float32) for _ in range(3))
     _find_median(
-        addresses([patch.pixels for patch, _ in voters], shape),
+        addresses(images, shape),
         addresses([depth for _, depth in voters], shape),
         np.array([patch.amplitude for patch, _ in voters], np.float32),
         _sorting_network(len(voters)),

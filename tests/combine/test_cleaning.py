@@ -147,6 +147,19 @@ def test_no_star_on_a_rim_is_taken_for_an_outlier(absent):
     assert not (coadd.mask & MaskBit.REJECTED).any()
 
 
+@pytest.mark.parametrize("left", [(1, 3, 5), (2, 3, 4), (9, 16, 22)])
+def test_any_three_frames_of_a_deep_stack_outvote_a_cosmic_ray_and_spare_a_star(left):
+    images, psfs = frames(SHAPE, [(190, 93, 2e4)], FWHMS * 4)
+    for index in set(range(len(images))) - set(left):
+        images[index][90:97] = np.nan
+    for index, x, height in zip(left * 3, range(15, 160, 17), np.geomspace(20, 500, 9), strict=True):
+        images[index][92:95, x : x + 3] += height
+    coadd = coadd_arrays(images, psfs, [1] * len(images))
+    assert (coadd.nframes[93, 15:160:17] == 2).all()
+    assert abs(significance(coadd)[85:102, :165]).max() < 5
+    assert not (coadd.mask[85:102, 180:200] & MaskBit.REJECTED).any()
+
+
 def test_star_cores_survive_threefold_seeing_and_dithers():
     rng = np.random.default_rng(1)
     stars = [(30 + 32 * (k % 6), 30 + 40 * (k // 6), 10 ** (1.5 + k / 5)) for k in range(24)]
