@@ -23,14 +23,14 @@ _ALIKE = 0.06  # PSFs whose Σ P² differ by less than this share are averaged, 
 
 
 def divide_rims(boxes: Sequence[Box], layers: Sequence[Layer]) -> tuple[Box, ...]:
-    x0, x1, y0, y1 = np.array([layer.bounds for layer in layers]).T
+    bounds = np.array([layer.bounds for layer in layers])
     unit = max(layer.amplitude for layer in layers)
     pieces: list[Box] = []
     for box, has_rim in zip(boxes, _with_rims(boxes, layers), strict=True):
         if not has_rim:
             pieces.append(box)
             continue
-        near = np.flatnonzero((x0 < box.x1) & (x1 > box.x0) & (y0 < box.y1) & (y1 > box.y0))
+        near = np.flatnonzero(_overlapping(bounds, box))
         by_layer = [list(_sources(layers[index], box, unit)) for index in near.tolist()]
         sources = [source for own in by_layer for source in own]
         if all(covers is None for covers, _, _ in sources):
@@ -56,20 +56,23 @@ def psf_kinds(sharpness: np.ndarray, areas: np.ndarray) -> np.ndarray:
 
 def _with_rims(boxes: Sequence[Box], layers: Sequence[Layer]) -> np.ndarray:
     """Whether a layer ends, or may change its PSF, on each box. No thread shares this work, so it is done in bulk."""
-    x0, x1, y0, y1 = np.array(boxes).T
-    corners = np.array([[x0, x1 - 1, x0, x1 - 1], [y0, y0, y1 - 1, y1 - 1]], float)
-    found = np.zeros(len(boxes), bool)
+    cells, found = np.array(boxes), np.zeros(len(boxes), bool)
     for layer in layers:
-        bounds = layer.bounds
-        near = np.flatnonzero((bounds.x0 < x1) & (bounds.x1 > x0) & (bounds.y0 < y1) & (bounds.y1 > y0) & ~found)
-        inside = _inside(layer.warp.at(*corners[:, :, near].reshape(2, -1)), Box.of(layer.shape), layer)
-        found[near] = isinstance(layer.psf, CellPsf) or ~inside.reshape(4, -1).all(axis=0)
+        near = _overlapping(cells, layer.bounds) & ~found
+        found[near] = isinstance(layer.psf, CellPsf) or ~_covers(layer, cells[near])
     return found
 
 
-def _covers(layer: Layer, box: Box) -> bool:
-    corners = layer.warp.on_lattice(np.array([box.x0, box.x1 - 1.0]), np.array([box.y0, box.y1 - 1.0]))
-    return bool(_inside(corners, Box.of(layer.shape), layer).all())
+def _overlapping(boxes: np.ndarray, box: Box) -> np.ndarray:
+    x0, x1, y0, y1 = boxes.T
+    return (x0 < box.x1) & (x1 > box.x0) & (y0 < box.y1) & (y1 > box.y0)
+
+
+def _covers(layer: Layer, boxes: np.ndarray) -> np.ndarray:
+    """Whether all four corners lie on the layer, for each row of `boxes`."""
+    x0, x1, y0, y1 = boxes.T
+    corners = layer.warp.at(np.concatenate([x0, x1 - 1.0] * 2), np.concatenate([y0, y0, y1 - 1.0, y1 - 1.0]))
+    return np.asarray(_inside(corners, Box.of(layer.shape), layer).reshape(4, -1).all(axis=0))
 
 
 def _inside(places: np.ndarray, part: Box, layer: Layer) -> np.ndarray:
@@ -97,7 +100,7 @@ def _sources(layer: Layer, box: Box, unit: float) -> Iterator[tuple[np.ndarray |
         return
     x, y = (layer.warp.matrix @ box.centre + layer.warp.offset).tolist()
     stamp = layer.psf.at(min(max(x, 0), columns - 1), min(max(y, 0), rows - 1))
-    covers = None if _covers(layer, box) else _inside(points(), Box.of(layer.shape), layer)
+    covers = None if _covers(layer, np.array([box]))[0] else _inside(points(), Box.of(layer.shape), layer)
     yield covers, weight, float(np.vdot(stamp, stamp)) * area
 
 
