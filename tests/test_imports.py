@@ -10,8 +10,8 @@ import pytest
 import propercoadd_cli
 
 ROOT = Path(propercoadd_cli.__file__).parent
-BASE = {"model", "deferred", "errors", "jit", "version"}
-LEAVES = {"io", "report", "simulate", "calibrate", "register", "combine"}
+BASE = {"compiled", "model", "deferred", "errors", "jit", "version"}
+LEAVES = {"io", "report", "simulate", "measure", "register", "combine"}
 MIDDLE = {"analysis": {"combine"}, "speckle": {"combine"}}
 MAY_IMPORT = dict.fromkeys(BASE | LEAVES, set()) | MIDDLE
 MAY_IMPORT |= {"pipeline": {*LEAVES, *MIDDLE}, "cli": {*LEAVES, *MIDDLE, "pipeline"}}

@@ -68,7 +68,7 @@ grid_options = option_group(
     ),
 )
 calibration_options = option_group(
-    "Calibration",
+    "Measuring",
     words_option("--remeasure", ",".join(MEASURABLE), "Measure these even where the files give them.", MEASURABLE),
     choice_option(
         Options, "background", "auto: the file's level, or a smooth measured model. constant: one level. none: keep it."

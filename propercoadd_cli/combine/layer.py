@@ -17,7 +17,7 @@ from propercoadd_cli.model.psf import Psf, peak_and_powers
 
 @dataclass(frozen=True)
 class Layer:
-    """A small record; the pixels stay where they are. The fields are those of Frame, Calibration and Placement."""
+    """A small record; the pixels stay where they are. The fields are those of Frame, Measurement and Placement."""
 
     windows: Windows
     shape: tuple[int, int]

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from propercoadd_cli.compiled import mesh
 from propercoadd_cli.jit import compiled, compiled_brief
 from propercoadd_cli.model.box import Box
 
@@ -45,23 +46,18 @@ class Mesh:
 
     def on_lattice(self, x: np.ndarray, y: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         """The map at every pairing of the columns `x` with the rows `y`."""
-        values: np.ndarray = np.empty((len(y), len(x)), dtype)
-        _fill_lattice(self.packed, np.ascontiguousarray(x, np.float64), np.ascontiguousarray(y, np.float64), values)
-        return values
+        return mesh.on_lattice(self.values, *self._in_nodes(x, y), dtype)
 
     def on_box(self, box: Box) -> np.ndarray:
         """The map at each pixel of `box`, as float32."""
-        values = np.empty(box.shape, np.float32)
-        fill_box(self.packed, box.x0, box.y0, values)
-        return values
+        return self.on_lattice(np.arange(box.x0, box.x1), np.arange(box.y0, box.y1), np.float32)
 
     def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The map at the points (x[k], y[k])."""
-        if len(x) != len(y):
-            raise ValueError(f"{len(x)} values of x for {len(y)} of y")
-        values = np.empty(len(x))
-        fill_points(self.packed, np.ascontiguousarray(x, np.float64), np.ascontiguousarray(y, np.float64), values)
-        return values
+        return mesh.at_points(self.values, *self._in_nodes(x, y))
+
+    def _in_nodes(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.subtract(x, self.x0, dtype=float) / self.x_step, np.subtract(y, self.y0, dtype=float) / self.y_step
 
 
 @compiled

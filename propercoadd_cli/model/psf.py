@@ -23,6 +23,7 @@ class PolynomialPsf:
     x_scale: float = 1.0
     y_scale: float = 1.0
     enclosed: float = 1.0  # the share of a star's whole light that falls within the stamp
+    oversampling: int = 1  # the planes' samples to a pixel, along each axis. They are then of what a whole pixel sees
 
     @classmethod
     def constant(cls, stamp: np.ndarray, enclosed: float = 1.0) -> PolynomialPsf:
@@ -33,6 +34,13 @@ class PolynomialPsf:
         return len(self.powers) > 1
 
     def at(self, x: float, y: float) -> np.ndarray:
+        """A star on a pixel's centre."""
+        fine, step = self.fine_at(x, y), self.oversampling
+        first = len(fine) // 2 % step
+        return fine if step == 1 else fine[first::step, first::step] / fine[first::step, first::step].sum()
+
+    def fine_at(self, x: float, y: float) -> np.ndarray:
+        """The PSF on its own grid, with sum 1. That is fine enough to be interpolated."""
         u, v = (x - self.x0) / self.x_scale, (y - self.y0) / self.y_scale
         terms = np.array([u**i * v**j for i, j in self.powers], np.float32)
         stamp = np.empty(self.planes.shape[1:], np.float32)

@@ -18,7 +18,7 @@ _NUMBER = re.compile(r"[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 
 
 def exposures(stack: MeasuredStack, tally: Tally | None = None) -> tuple[Exposure, ...]:
-    """Without the cells' `tally`, the shares are those that the calibrations foretell."""
+    """Without the cells' `tally`, the shares are those that the measurements foretell."""
     if tally is None:
         information = np.array([_information(member) for member in stack.usable])
         tally = Tally(len(information))
@@ -71,7 +71,7 @@ def _shortened(alike: Sequence[tuple[str, str]]) -> list[str]:
 
 
 def _warnings(member: Member) -> tuple[str, ...]:
-    records = member.frame, member.measured and member.measured.calibration, member.placement
+    records = member.frame, member.measured and member.measured.measurement, member.placement
     return tuple(text for record in records if record for text in record.warnings)
 
 
@@ -111,17 +111,17 @@ def _row(member: Member) -> Exposure:
             origins=frame.origins,
         )
     if member.measured:
-        calibration = member.measured.calibration
+        measurement = member.measured.measurement
         row = replace(
             row,
             checksum=member.measured.checksum,
-            sky=calibration.sky.median,
-            variance=calibration.noise.median**2,
-            saturation=_known(calibration.saturation),
-            fwhm=calibration.fwhm * _pixel_size(member),
-            ellipticity=calibration.ellipticity,
-            stars=len(calibration.stars),
-            origins={**row.origins, **calibration.origins},
+            sky=measurement.sky.median,
+            variance=measurement.noise.median**2,
+            saturation=_known(measurement.saturation),
+            fwhm=measurement.fwhm * _pixel_size(member),
+            ellipticity=measurement.ellipticity,
+            stars=len(measurement.stars),
+            origins={**row.origins, **measurement.origins},
         )
     if placement := member.placement:
         row = replace(

@@ -1,17 +1,17 @@
-"""The pass over the frames: calibrate each, then place them all on one grid."""
+"""The pass over the frames: measure each, then place them all on one grid."""
 
 import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from propercoadd_cli.calibrate.frame import calibrate
 from propercoadd_cli.combine.cells import usual_cell_bytes
 from propercoadd_cli.combine.layer import Layer
 from propercoadd_cli.errors import CoaddError, UnusableFrame
-from propercoadd_cli.model.calibration import Calibration
+from propercoadd_cli.measure.frame import measure_frame
 from propercoadd_cli.model.frame import Frame, Windows
 from propercoadd_cli.model.layout import Layout, Placement
+from propercoadd_cli.model.measurement import Measurement
 from propercoadd_cli.model.options import Options
 from propercoadd_cli.pipeline.gather import Stack
 from propercoadd_cli.pipeline.resources import MIB, Task, threads_to_start
@@ -20,14 +20,14 @@ from propercoadd_cli.register.layout import lay_out
 
 log = logging.getLogger(__name__)
 
-_CALIBRATION_BYTES_PER_PIXEL = 7
+_MEASURING_BYTES_PER_PIXEL = 7
 _STAR_BYTES = 32 * MIB  # the stamps that a PSF is measured on, whatever the frame's size
 
 
 class Measured(NamedTuple):
     checksum: str
     windows: Windows
-    calibration: Calibration
+    measurement: Measurement
 
 
 @dataclass(frozen=True)
@@ -42,20 +42,20 @@ class Member:
 
     def layer(self) -> Layer:
         assert self.frame and self.measured and self.placement
-        calibration, placement = self.measured.calibration, self.placement
+        measurement, placement = self.measured.measurement, self.placement
         return Layer(
             self.measured.windows,
             self.frame.shape,
-            calibration.sky,
-            calibration.noise,
-            calibration.psf,
+            measurement.sky,
+            measurement.noise,
+            measurement.psf,
             placement.warp,
             placement.bounds,
             placement.flux_scale,
-            calibration.correlation,
-            calibration.saturation,
+            measurement.correlation,
+            measurement.saturation,
             self.frame.gain,
-            calibration.dead,
+            measurement.dead,
         )
 
 
@@ -74,7 +74,7 @@ class MeasuredStack:
 
 
 def frame_task(stack: Stack) -> Task:
-    """Calibrating the largest frame."""
+    """Measuring the largest frame."""
     frames = stack.with_reference
     largest = max(frames, key=_frame_bytes)
     name = f"{largest.name} ({largest.shape[1]} x {largest.shape[0]} pixels)"
@@ -83,7 +83,7 @@ def frame_task(stack: Stack) -> Task:
 
 def _frame_bytes(frame: Frame) -> int:
     pixels = frame.shape[0] * frame.shape[1]
-    return pixels * frame.source.bytes_per_pixel + max(pixels * _CALIBRATION_BYTES_PER_PIXEL, _STAR_BYTES)
+    return pixels * frame.source.bytes_per_pixel + max(pixels * _MEASURING_BYTES_PER_PIXEL, _STAR_BYTES)
 
 
 def measure(stack: Stack, options: Options, workers: Workers) -> MeasuredStack:
@@ -92,7 +92,7 @@ def measure(stack: Stack, options: Options, workers: Workers) -> MeasuredStack:
         return MeasuredStack(tuple(Member(fault.name, fault=fault) for fault in stack.faults), None)
     frames, stacked = stack.with_reference, len(stack.frames)
     threads = threads_to_start(options, len(frames), frame_task(stack))
-    with workers.run("Measuring frames", _measure_frame, (options, workers.scratch), frames, threads) as results:
+    with workers.run("Measuring frames", _load_and_measure, (options, workers.scratch), frames, threads) as results:
         members = list(map(_member, frames, results))
     members[:stacked] = _without_repeats(members[:stacked])
     members, layout = _placed(members, stacked, stack, options)
@@ -105,11 +105,11 @@ def measure(stack: Stack, options: Options, workers: Workers) -> MeasuredStack:
     )
 
 
-def _measure_frame(shared: tuple[Options, Path], frame: Frame) -> Measured | UnusableFrame:
+def _load_and_measure(shared: tuple[Options, Path], frame: Frame) -> Measured | UnusableFrame:
     options, scratch = shared
     try:
         pixels, checksum, windows = frame.source.load(scratch)
-        return Measured(checksum, windows, calibrate(frame, pixels, options))
+        return Measured(checksum, windows, measure_frame(frame, pixels, options))
     except UnusableFrame as fault:
         return UnusableFrame(frame.name, fault.reason)  # a new one: the traceback would keep the pixels alive
 
@@ -117,8 +117,8 @@ def _measure_frame(shared: tuple[Options, Path], frame: Frame) -> Measured | Unu
 def _member(frame: Frame, result: Measured | UnusableFrame) -> Member:
     if isinstance(result, UnusableFrame):
         return Member(frame.name, frame, fault=result)
-    calibration = result.calibration
-    figures = calibration.fwhm, calibration.sky.median, calibration.noise.median, len(calibration.stars)
+    measurement = result.measurement
+    figures = measurement.fwhm, measurement.sky.median, measurement.noise.median, len(measurement.stars)
     log.debug("%s: FWHM %.2f pixels, sky %.5g, noise %.4g, %d stars", frame.name, *figures)
     return Member(frame.name, frame, result)
 
@@ -150,7 +150,7 @@ def _placed(members: list[Member], stacked: int, stack: Stack, options: Options)
     if reference is not None and members[reference].measured is None:
         raise CoaddError(f"--reference {members[reference].fault}")
     good = {
-        index: (member.frame, member.measured.calibration)
+        index: (member.frame, member.measured.measurement)
         for index, member in enumerate(members)
         if member.frame and member.measured and (member.fault is None or index == reference)
     }
@@ -159,7 +159,7 @@ def _placed(members: list[Member], stacked: int, stack: Stack, options: Options)
         return members, None
     layout = lay_out(
         [frame for frame, _ in good.values()],
-        [calibration for _, calibration in good.values()],
+        [measurement for _, measurement in good.values()],
         options,
         reference=None if reference is None else list(good).index(reference),
         stacked=in_stack,

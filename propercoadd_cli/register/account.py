@@ -30,12 +30,12 @@ def alignment_origin(group: Group, j: int) -> str:
         return f"matched on {stars} ({MODELS[max(fix.terms, 1)][0]})"
     if not fix.terms:
         return f"WCS, confirmed on {stars}"
-    return f"WCS, refined by {header.distance_from(fix.pose):.2f} px on {stars} ({MODELS[fix.terms][0]})"
+    return f"WCS, refined by {header.distance_from(fix.transform):.2f} px on {stars} ({MODELS[fix.terms][0]})"
 
 
 def alignment_warnings(group: Group, j: int, frame: Frame) -> list[str]:
     fix, view = group.fixes[j], group.views[j]
-    miss = 0.0 if view.header is None or fix.pose is view.header else fix.pose.distance_from(view.header)
+    miss = 0.0 if view.header is None or fix.transform is view.header else fix.transform.distance_from(view.header)
     if group.align in ("wcs", "none"):
         advice = f"but --align {group.align} leaves it there; --align auto would"
         if j in group.contradicted:

@@ -1,4 +1,4 @@
-"""Between a header's WCS and a Pose."""
+"""Between a header's WCS and a Transform."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from astropy.wcs import WCS, Sip
 
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.sky import celestial_frame
-from propercoadd_cli.register.pose import POSE_TOLERANCE, Pose, fit_affine, lattice, sample_bend
+from propercoadd_cli.register.transform import POSE_TOLERANCE, Transform, fit_affine, lattice, sample_bend
 
 if TYPE_CHECKING:
     from astropy.coordinates import BaseCoordinateFrame
@@ -48,7 +48,7 @@ class System(NamedTuple):
         return wcs
 
 
-def pose_of(wcs: WCS, box: Box, system: System) -> Pose | None:
+def transform_of(wcs: WCS, box: Box, system: System) -> Transform | None:
     """None where the WCS gives no sound direction for some of the box, or its system cannot be converted."""
     z = lattice(box, 5)
     try:
@@ -59,36 +59,38 @@ def pose_of(wcs: WCS, box: Box, system: System) -> Pose | None:
             return None
         plane = (east + 1j * north) / along
         if not wcs.has_distortion:
-            pose = Pose(box, axes.T @ _fit_homography(z, plane))
-            if abs(pose.sky_to_flat(vectors) - z).max() < POSE_TOLERANCE / 10:
-                return pose
-        pose = Pose(box, axes.T @ fit_affine(z, plane))
-        bend = sample_bend(lambda z: pose.sky_to_flat(_directions(wcs, z, system)) - z, box, POSE_TOLERANCE)
+            transform = Transform(box, axes.T @ _fit_homography(z, plane))
+            if abs(transform.sky_to_flat(vectors) - z).max() < POSE_TOLERANCE / 10:
+                return transform
+        transform = Transform(box, axes.T @ fit_affine(z, plane))
+        bend = sample_bend(lambda z: transform.sky_to_flat(_directions(wcs, z, system)) - z, box, POSE_TOLERANCE)
     except (ValueError, np.linalg.LinAlgError):
         return None
-    pose = Pose(box, pose.matrix, bend)
-    return pose if all(np.isfinite(mesh.values).all() for mesh in bend) and pose.stretch < MAX_STRETCH else None
+    transform = Transform(box, transform.matrix, bend)
+    return (
+        transform if all(np.isfinite(mesh.values).all() for mesh in bend) and transform.stretch < MAX_STRETCH else None
+    )
 
 
-def wcs_of(pose: Pose, system: System, max_order: int = MAX_SIP_ORDER) -> WCS:
-    """A TAN projection that follows the pose, with the fewest SIP terms that it takes."""
-    z = lattice(pose.box, 21)
-    vectors = pose.to_sky(z)
-    # The plane of the pose's own flat places: about its normal, a pose with no bend needs no SIP.
-    normal = np.cross(pose.matrix[:, 0], pose.matrix[:, 1])
-    normal *= np.sign(normal @ pose.centre) / np.linalg.norm(normal)
-    axes = _tangent_axes(normal if pose.bend is None else pose.centre)
+def wcs_of(transform: Transform, system: System, max_order: int = MAX_SIP_ORDER) -> WCS:
+    """A TAN projection that follows the transform, with the fewest SIP terms that it takes."""
+    z = lattice(transform.box, 21)
+    vectors = transform.to_sky(z)
+    # The plane of the transform's own flat places: about its normal, a transform with no bend needs no SIP.
+    normal = np.cross(transform.matrix[:, 0], transform.matrix[:, 1])
+    normal *= np.sign(normal @ transform.centre) / np.linalg.norm(normal)
+    axes = _tangent_axes(normal if transform.bend is None else transform.centre)
     east, north, along = axes @ vectors.T
     plane = np.degrees(east / along) + 1j * np.degrees(north / along)
-    origin = pose.to_pixels(axes[2:])[0]
-    u, v = (z - origin).real / pose.half_diagonal, (z - origin).imag / pose.half_diagonal
+    origin = transform.to_pixels(axes[2:])[0]
+    u, v = (z - origin).real / transform.half_diagonal, (z - origin).imag / transform.half_diagonal
     for order in range(1, max_order + 1):
         powers = [(degree - j, j) for degree in range(1, order + 1) for j in range(degree + 1)]
         design = np.column_stack([u**i * v**j for i, j in powers])
         terms = np.linalg.lstsq(design, plane, rcond=None)[0]
-        if abs(design @ terms - plane).max() < 2 * POSE_TOLERANCE * np.degrees(pose.scale):
+        if abs(design @ terms - plane).max() < 2 * POSE_TOLERANCE * np.degrees(transform.scale):
             break
-    terms /= pose.half_diagonal ** np.sum(powers, axis=1)
+    terms /= transform.half_diagonal ** np.sum(powers, axis=1)
     wcs = system.blank_wcs("-SIP" if order > 1 else "")
     x, y, height = axes[2]
     wcs.wcs.crval = [np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(height, np.hypot(x, y)))]

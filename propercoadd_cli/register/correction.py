@@ -1,4 +1,4 @@
-"""The simplest change to a pose that brings its stars onto their catalogue places.
+"""The simplest change to a transform that brings its stars onto their catalogue places.
 
 As functions of z = x + iy the models are nested: 1 is a shift, z adds rotation and scale, conj(z) makes it affine,
 and products of the two give the polynomials. So one QR factorisation fits them all.
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from propercoadd_cli.register.pose import Pose, affine_matrix, lattice, sample_bend
+from propercoadd_cli.register.transform import Transform, affine_matrix, lattice, sample_bend
 
 # By the number of terms: the model's name and the fewest stars that it is fitted to.
 MODELS = {
@@ -45,22 +45,26 @@ MAX_LEVERAGE = 100.0
 
 @dataclass(frozen=True)
 class Correction:
-    start: Pose
-    pose: Pose
-    terms: int  # 0: the pose is as it was
+    start: Transform
+    transform: Transform
+    terms: int  # 0: the transform is as it was
     kept: np.ndarray  # which stars fit
     scatter: float  # pixels along one axis, beyond the stars' stated errors
 
 
 def correct(
-    pose: Pose, pixels: np.ndarray, sky: np.ndarray, variance: np.ndarray, terms_allowed: tuple[int, int] = ANY_MODEL
+    transform: Transform,
+    pixels: np.ndarray,
+    sky: np.ndarray,
+    variance: np.ndarray,
+    terms_allowed: tuple[int, int] = ANY_MODEL,
 ) -> Correction:
     """Fit stars at `pixels` to the directions `sky`. `variance` is of their difference along an axis, in pixels."""
-    flat = pose.flatten(pixels)
-    offsets = pose.sky_to_flat(sky) - flat
+    flat = transform.flatten(pixels)
+    offsets = transform.sky_to_flat(sky) - flat
     fewest, most = terms_allowed
     most = _most_terms(len(flat), most)
-    origin, size = flat.mean(), pose.half_diagonal
+    origin, size = flat.mean(), transform.half_diagonal
     design = basis((flat - origin) / size, most)
     kept, scatter = _find_outliers(design, offsets, variance)
 
@@ -68,10 +72,10 @@ def correct(
     most = _most_terms(kept.sum(), most)
     q, r = np.linalg.qr(design[kept, :most] * weight[:, None])
     parts = q.conj().T @ (offsets[kept] * weight)
-    over_frame = basis((lattice(pose.box, 5) - origin) / size, most)
+    over_frame = basis((lattice(transform.box, 5) - origin) / size, most)
     terms = max(_choose_terms(parts, r, over_frame, float(weight @ weight)), min(fewest, most))
-    fitted = _apply(pose, np.linalg.solve(r[:terms, :terms], parts[:terms]), origin, size) if terms else pose
-    return Correction(pose, fitted, terms, kept, scatter)
+    fitted = _apply(transform, np.linalg.solve(r[:terms, :terms], parts[:terms]), origin, size) if terms else transform
+    return Correction(transform, fitted, terms, kept, scatter)
 
 
 def _most_terms(count: int, limit: int) -> int:
@@ -147,17 +151,19 @@ def _betters(gain: float, fewer: int, terms: int, total_weight: float) -> bool:
     return bool(gain > threshold and gain - freedom > least**2 * total_weight)
 
 
-def _apply(pose: Pose, coefficients: np.ndarray, origin: complex, size: float) -> Pose:
+def _apply(transform: Transform, coefficients: np.ndarray, origin: complex, size: float) -> Transform:
     shift, turn, mirror = np.append(coefficients, [0, 0])[:3] / (1, size, size)
     affine = affine_matrix(shift - turn * origin - mirror * np.conj(origin), 1 + turn, mirror)
     if len(coefficients) <= 3:
-        return pose.after(affine)
+        return transform.after(affine)
     linear = np.linalg.inv(affine[:2, :2])
     across, up = linear[0] + 1j * linear[1]
 
     def bend(z: np.ndarray) -> np.ndarray:
-        flat = pose.flatten(z)
+        flat = transform.flatten(z)
         rest = basis((flat - origin) / size, len(coefficients))[:, 3:] @ coefficients[3:]
         return flat - z + across * rest.real + up * rest.imag
 
-    return Pose(pose.box, pose.matrix @ affine, sample_bend(bend, pose.box, FITTED_TOLERANCE), FITTED_TOLERANCE)
+    return Transform(
+        transform.box, transform.matrix @ affine, sample_bend(bend, transform.box, FITTED_TOLERANCE), FITTED_TOLERANCE
+    )

@@ -157,8 +157,8 @@ def _missed_stars(group: Group, scales: FluxScales, measured: dict[int, StarScal
     seen = [k for k in group.catalogue.founders if k in scales.log_scale and group.views[k].strong.sum() >= STARLESS]
     if not seen:
         return 0
-    nearest = min(seen, key=lambda k: np.linalg.norm(group.fixes[k].pose.centre - fix.pose.centre))
-    known = group.catalogue.stars[group.catalogue.within(fix.pose, -3 * group.views[j].fwhm)[0]]
+    nearest = min(seen, key=lambda k: np.linalg.norm(group.fixes[k].transform.centre - fix.transform.centre))
+    known = group.catalogue.stars[group.catalogue.within(fix.transform, -3 * group.views[j].fwhm)[0]]
     factor = group.fixes[nearest].flux_scale * exp(scales.log_scale[j] - scales.log_scale[nearest])
     return int(np.sum(known["strong"] & (known["flux"] * factor > faintest)))
 

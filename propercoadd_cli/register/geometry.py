@@ -7,26 +7,26 @@ from collections.abc import Sequence
 
 from propercoadd_cli.errors import CoaddError
 from propercoadd_cli.model.box import Box
-from propercoadd_cli.model.calibration import Calibration
 from propercoadd_cli.model.frame import Frame
 from propercoadd_cli.model.layout import Grid
+from propercoadd_cli.model.measurement import Measurement
 from propercoadd_cli.model.options import Options
 from propercoadd_cli.register.account import why_unplaced
-from propercoadd_cli.register.celestial import System, pose_of
+from propercoadd_cli.register.celestial import System, transform_of
 from propercoadd_cli.register.grid import Canvas, check_size, given_plane, reference_canvas
 from propercoadd_cli.register.group import Group, largest_group
-from propercoadd_cli.register.pose import Pose, overlap
+from propercoadd_cli.register.transform import Transform, overlap
 from propercoadd_cli.register.view import LEAST_STARS, View
 from propercoadd_cli.register.warp import Outline
 
 
 class Geometry:
-    """Without `calibrations` it goes by the headers alone."""
+    """Without `measurements` it goes by the headers alone."""
 
     def __init__(
         self,
         frames: Sequence[Frame],
-        calibrations: Sequence[Calibration] | None,
+        measurements: Sequence[Measurement] | None,
         options: Options,
         reference: int | None,
         grid: Grid | None,
@@ -39,12 +39,12 @@ class Geometry:
             self.plane = None if grid.wcs is None else given_plane(grid, self.grid_name, self.system)
         if options.align == "none":
             shapes = Counter(frame.shape for frame in frames)
-            shared = Pose.nominal(shapes.most_common(1)[0][0] if reference is None else frames[reference].shape)
+            shared = Transform.nominal(shapes.most_common(1)[0][0] if reference is None else frames[reference].shape)
             headers = [shared if frame.shape == shared.box.shape else None for frame in frames]
         else:
-            headers = [self._header_pose(frame) for frame in frames]
+            headers = [self._header_transform(frame) for frame in frames]
         self.views = [
-            View(frame.shape, header, *(() if calibrations is None else (calibrations[j].stars, calibrations[j].fwhm)))
+            View(frame.shape, header, *(() if measurements is None else (measurements[j].stars, measurements[j].fwhm)))
             for j, (frame, header) in enumerate(zip(frames, headers, strict=True))
         ]
 
@@ -79,29 +79,29 @@ class Geometry:
     def canvas(self, group: Group, reference: int, kept: Sequence[int]) -> Canvas:
         """The grid over the frames `kept`, and the outline of every frame of the group on it."""
         align, source = self.options.align, reference
-        poses = {j: (align == "wcs" and group.header(j)) or fix.pose for j, fix in group.fixes.items()}
+        transforms = {j: (align == "wcs" and group.header(j)) or fix.transform for j, fix in group.fixes.items()}
         header = group.header(reference)
         has_sky = self.views[group.anchor].header is not None
         if align == "none":
-            source = next((j for j in (reference, *sorted(poses)) if self.frames[j].wcs is not None), reference)
-            header = self._header_pose(self.frames[source])
+            source = next((j for j in (reference, *sorted(transforms)) if self.frames[j].wcs is not None), reference)
+            header = self._header_transform(self.frames[source])
             has_sky = header is not None
-            poses = dict.fromkeys(poses, header or Pose.nominal(self.frames[reference].shape))
+            transforms = dict.fromkeys(transforms, header or Transform.nominal(self.frames[reference].shape))
 
         if self.grid is not None and self.plane is not None:
             if not has_sky:
                 raise CoaddError(f"{self.grid_name}: the grid is given on the sky, but no usable frame has a WCS.")
-            return Canvas(self.grid, 0j, {j: Outline(pose, self.plane) for j, pose in poses.items()})
+            return Canvas(self.grid, 0j, {j: Outline(transform, self.plane) for j, transform in transforms.items()})
         return reference_canvas(
-            poses[reference],
-            self.frames[source].wcs if poses[reference] is header else None,
+            transforms[reference],
+            self.frames[source].wcs if transforms[reference] is header else None,
             self.system if has_sky else None,
-            poses,
+            transforms,
             kept or [reference],
             self.options.footprint if self.grid is None else Box.of(self.grid.shape),
         )
 
-    def _header_pose(self, frame: Frame) -> Pose | None:
+    def _header_transform(self, frame: Frame) -> Transform | None:
         if frame.wcs is None or self.system is None:
             return None
-        return pose_of(frame.wcs, Box.of(frame.shape), self.system)
+        return transform_of(frame.wcs, Box.of(frame.shape), self.system)

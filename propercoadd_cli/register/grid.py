@@ -11,8 +11,8 @@ from astropy.wcs import WCS
 from propercoadd_cli.errors import CoaddError
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.layout import Grid
-from propercoadd_cli.register.celestial import System, cut_to, has_tables, pose_of, wcs_of
-from propercoadd_cli.register.pose import Pose, lattice
+from propercoadd_cli.register.celestial import System, cut_to, has_tables, transform_of, wcs_of
+from propercoadd_cli.register.transform import Transform, lattice
 from propercoadd_cli.register.warp import WARP_TOLERANCE, Outline, box_around
 
 # 45,000 pixels square, or 26 GB of output: more than any one camera's field with its dithers.
@@ -38,11 +38,11 @@ def check_size(shape: tuple[int, int], advice: str) -> None:
         )
 
 
-def given_plane(grid: Grid, name: str, system: System | None) -> Pose:
-    """The pose of a grid that has a WCS."""
+def given_plane(grid: Grid, name: str, system: System | None) -> Transform:
+    """The transform of a grid that has a WCS."""
     if system is None:
         raise CoaddError(f"{name}: the grid is given on the sky, but no frame has a WCS. Use --reference instead.")
-    plane = pose_of(grid.wcs, Box.of(grid.shape), system)
+    plane = transform_of(grid.wcs, Box.of(grid.shape), system)
     if plane is None:
         raise CoaddError(
             f"{name}: the grid's WCS fails on some of its pixels, spans too much of the sky, or is in a system that "
@@ -52,16 +52,16 @@ def given_plane(grid: Grid, name: str, system: System | None) -> Pose:
 
 
 def reference_canvas(
-    reference: Pose,
+    reference: Transform,
     header: WCS | None,
     system: System | None,
-    poses: Mapping[int, Pose],
+    transforms: Mapping[int, Transform],
     kept: Sequence[int],
     extent: Box | str,
 ) -> Canvas:
     """On the reference's pixels, over a box or a footprint of those `kept`. `header` is its WCS, if that holds."""
     wcs, plane, warnings = None, reference, []
-    outlines = {j: Outline(pose, plane) for j, pose in poses.items()}
+    outlines = {j: Outline(transform, plane) for j, transform in transforms.items()}
     box = _extent([outlines[j] for j in kept], extent, reference.box)
     if system is not None:
         wcs = header if header is not None and not has_tables(header) else wcs_of(reference, system)
@@ -69,17 +69,17 @@ def reference_canvas(
         # The warps must follow what the output's header says, also beyond the reference's edges.
         corners = np.concatenate([lattice(box, 2), lattice(reference.box, 2)])
         span = box_around(corners, 0.0 if isinstance(extent, Box) else 0.02 * max(box.shape))
-        wide = pose_of(wcs, span, system)
+        wide = transform_of(wcs, span, system)
         if wide is None or wide.stretch > reference.stretch + MAX_EXTRA_STRETCH:
             wcs = wcs_of(reference, system, max_order=1)
-            wide = pose_of(wcs, reference.box, system)
+            wide = transform_of(wcs, reference.box, system)
             warnings.append(
                 "The reference's distortion cannot be carried across so large a grid, so the output is a plain TAN "
                 "projection at the reference's scale and angle."
             )
         assert wide is not None
         plane = wide
-        outlines = {j: Outline(pose, plane) for j, pose in poses.items()}
+        outlines = {j: Outline(transform, plane) for j, transform in transforms.items()}
         box = _extent([outlines[j] for j in kept], extent, reference.box)
     grid = Grid(box.shape, None if wcs is None else cut_to(wcs, box))
     return Canvas(grid, complex(box.x0, box.y0), outlines, tuple(warnings))

@@ -12,7 +12,7 @@ from propercoadd_cli.register.catalogue import Catalogue
 from propercoadd_cli.register.matching import fix_on_stars, guesses_blind, guesses_near, lock_on
 from propercoadd_cli.register.neighbours import likely_neighbours
 from propercoadd_cli.register.pairing import Guess, chance, judge_stillness, pair_up
-from propercoadd_cli.register.pose import Pose, overlap
+from propercoadd_cli.register.transform import Transform, overlap
 from propercoadd_cli.register.view import Evidence, Fix, View
 
 # Placed frames that a frame's pattern is tried against at a time, and in all unless it is known to share one.
@@ -31,7 +31,7 @@ class Group:
     """`fixes` holds the frames that could be placed. `candidates` come best first. Those on `field` need no chain."""
 
     def __init__(
-        self, views: Sequence[View], anchor: int, candidates: Sequence[int], align: str, field: Pose | None = None
+        self, views: Sequence[View], anchor: int, candidates: Sequence[int], align: str, field: Transform | None = None
     ) -> None:
         self.views, self.anchor, self.align, self._field = views, anchor, align, field
         self.catalogue = Catalogue()
@@ -40,7 +40,7 @@ class Group:
         self._founders_seen: dict[int, int] = {}
         self._targets_tried: dict[int, set[int]] = defaultdict(set)
         self._neighbours: dict[int, list[int]] | None = None
-        self._origin = views[anchor].header or Pose.nominal(views[anchor].shape)
+        self._origin = views[anchor].header or Transform.nominal(views[anchor].shape)
         self._has_sky = views[anchor].header is not None
         self._add(anchor, Fix(Evidence.ANCHOR, self._origin, self._origin))
 
@@ -54,8 +54,8 @@ class Group:
         while self._pending and any(self._sweep(way) for way in ways):
             pass
 
-    def header(self, j: int) -> Pose | None:
-        """The frame's header pose, where it can be compared with the group's."""
+    def header(self, j: int) -> Transform | None:
+        """The frame's header transform, where it can be compared with the group's."""
         return self.views[j].header if self._has_sky else None
 
     def _remoteness(self, j: int) -> tuple[bool, int]:
@@ -93,7 +93,9 @@ class Group:
         view = self.views[j]
         if self.anchor in self._targets_tried[j]:
             return None
-        beside = [self.fixes[k].pose for k in (j - 1, j + 1) if k in self.fixes and self.views[k].shape == view.shape]
+        beside = [
+            self.fixes[k].transform for k in (j - 1, j + 1) if k in self.fixes and self.views[k].shape == view.shape
+        ]
         near = guesses_near(view, beside[0], self.catalogue) if beside and self.header(j) is None else ()
         return self._by_header(j) or self._match(j, chain(near, self._patterns(j, [self.anchor])))
 
@@ -117,7 +119,7 @@ class Group:
         for k in targets:
             if k not in self._targets_tried[j]:
                 self._targets_tried[j].add(k)
-                yield from guesses_blind(self.views[j], self.views[k], self.fixes[k].pose)
+                yield from guesses_blind(self.views[j], self.views[k], self.fixes[k].transform)
 
     def _match(self, j: int, guesses: Iterable[Guess], second_opinions: Iterable[Guess] = ()) -> Fix | None:
         match = lock_on(self.views[j], guesses, self.catalogue, second_opinions)

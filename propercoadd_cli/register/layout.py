@@ -10,9 +10,9 @@ import numpy as np
 
 from propercoadd_cli.errors import CoaddError, UnusableFrame
 from propercoadd_cli.model.box import Box
-from propercoadd_cli.model.calibration import Calibration
 from propercoadd_cli.model.frame import Frame
 from propercoadd_cli.model.layout import Grid, Layout, Placement
+from propercoadd_cli.model.measurement import Measurement
 from propercoadd_cli.model.options import Options
 from propercoadd_cli.register import account
 from propercoadd_cli.register.flux import MAGNITUDE, FluxScales, solve_scales
@@ -29,7 +29,7 @@ FINER_GRID = 0.95
 
 def lay_out(
     frames: Sequence[Frame],
-    calibrations: Sequence[Calibration],
+    measurements: Sequence[Measurement],
     options: Options,
     *,
     reference: int | None,
@@ -37,11 +37,11 @@ def lay_out(
     grid: Grid | None,
 ) -> Layout:
     """Place the frames. `reference` None takes the deepest; one that is not `stacked` sets no footprint."""
-    geometry = Geometry(frames, calibrations, options, reference, grid)
-    flux_errors = [_flux_error(frame, own) for frame, own in zip(frames, calibrations, strict=True)]
+    geometry = Geometry(frames, measurements, options, reference, grid)
+    flux_errors = [_flux_error(frame, own) for frame, own in zip(frames, measurements, strict=True)]
     remeasure = "zeropoint" in options.remeasure
 
-    ranking = geometry.rank(_likely_depths(frames, calibrations, flux_errors))
+    ranking = geometry.rank(_likely_depths(frames, measurements, flux_errors))
     group = geometry.group(ranking, options.align)
     foreign = _in_another_filter(frames, stacked, reference)
     scales = solve_scales(frames, group, flux_errors, remeasure=remeasure, reference=reference, foreign=foreign)
@@ -52,7 +52,7 @@ def lay_out(
     warnings = []
     if options.align in ("auto", "stars"):
         anchor, is_disputed = elect_anchor(group, chosen, ranking)
-        if anchor != group.anchor and group.fixes[anchor].pose is not group.header(anchor):
+        if anchor != group.anchor and group.fixes[anchor].transform is not group.header(anchor):
             again = Group(geometry.views, anchor, ranking, options.align)
             if again.fixes.keys() >= group.fixes.keys():
                 if len(again.fixes) > len(group.fixes):
@@ -150,21 +150,21 @@ def _check_grid(grid: Grid, used: Sequence[Placement]) -> list[str]:
     ]
 
 
-def _flux_error(frame: Frame, calibration: Calibration) -> float:
+def _flux_error(frame: Frame, measurement: Measurement) -> float:
     """Of a faint star, in stored units."""
-    stamp = calibration.psf.at(*Box.of(frame.shape).centre)
-    return calibration.noise.median / (calibration.psf.enclosed * float(np.linalg.norm(stamp)))
+    stamp = measurement.psf.at(*Box.of(frame.shape).centre)
+    return measurement.noise.median / (measurement.psf.enclosed * float(np.linalg.norm(stamp)))
 
 
 def _likely_depths(
-    frames: Sequence[Frame], calibrations: Sequence[Calibration], flux_errors: Sequence[float]
+    frames: Sequence[Frame], measurements: Sequence[Measurement], flux_errors: Sequence[float]
 ) -> list[float]:
     """A guess at which frame is deepest, before they are compared. A right one saves placing them twice."""
     if all(frame.zeropoint is not None for frame in frames):
         return [(frame.zeropoint or 0.0) * MAGNITUDE - log(e) for frame, e in zip(frames, flux_errors, strict=True)]
     return [
         float(np.log1p(np.maximum(own.stars.flux[:100], 0.0) / error).sum())
-        for own, error in zip(calibrations, flux_errors, strict=True)
+        for own, error in zip(measurements, flux_errors, strict=True)
     ]
 
 

@@ -1,4 +1,4 @@
-"""Place one frame against the catalogue, from guesses at its pose."""
+"""Place one frame against the catalogue, from guesses at its transform."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from propercoadd_cli.register.pairing import (
     pair_up,
     search_shift,
 )
-from propercoadd_cli.register.pose import Pose, fit_affine, lattice, moved
+from propercoadd_cli.register.transform import Transform, fit_affine, lattice, moved
 from propercoadd_cli.register.triangles import guess_similarities
 from propercoadd_cli.register.view import LEAST_STARS, WRONG_HEADER, Evidence, Fix, View
 
@@ -32,7 +32,7 @@ MAX_ROUNDS = 12
 FULL_SPREAD, LEAST_SPREAD, STARS_FOR_SPREAD = 0.6, 0.2, 10
 # Of the reach: stars that scatter more were paired by luck as much as by the fit.
 LOOSE_FIT = 0.15
-# Of the reach: pairs this close on average leave none to be found by a better pose.
+# Of the reach: pairs this close on average leave none to be found by a better transform.
 NEAR_ENOUGH = 0.2
 
 
@@ -42,13 +42,13 @@ class Match(NamedTuple):
     is_centred: bool  # its sources lie on the centres of the same pixels in both frames
 
 
-def guesses_near(view: View, pose: Pose, catalogue: Catalogue) -> Iterator[Guess]:
-    yield Guess(pose, 0)
-    if shifted := search_shift(view, pose, catalogue):
+def guesses_near(view: View, transform: Transform, catalogue: Catalogue) -> Iterator[Guess]:
+    yield Guess(transform, 0)
+    if shifted := search_shift(view, transform, catalogue):
         yield shifted
 
 
-def guesses_blind(view: View, other: View, other_pose: Pose) -> Iterator[Guess]:
+def guesses_blind(view: View, other: View, other_transform: Transform) -> Iterator[Guess]:
     """From the pattern of the stars alone, against those of a placed frame."""
     ours, theirs = view.pixels, other.pixels
     if min(len(ours), len(theirs)) < 3:
@@ -59,13 +59,13 @@ def guesses_blind(view: View, other: View, other_pose: Pose) -> Iterator[Guess]:
     still = np.isfinite(distance)
     ours, theirs = ours[~still], np.delete(theirs, partner[still])
     # A header that points wrongly still knows the camera's distortion.
-    own = Pose(Box.of(view.shape), other_pose.matrix, view.header.bend if view.header else None)
+    own = Transform(Box.of(view.shape), other_transform.matrix, view.header.bend if view.header else None)
     if view.header is None and view.shape == other.shape and other.header is not None:
-        own = Pose(own.box, own.matrix, other.header.bend)
-    for similarity in guess_similarities(own.flatten(ours), other_pose.flatten(theirs), view.reach / 2):
+        own = Transform(own.box, own.matrix, other.header.bend)
+    for similarity in guess_similarities(own.flatten(ours), other_transform.flatten(theirs), view.reach / 2):
         yield Guess(own.after(similarity), 2)
     if still.sum() >= 3:
-        yield Guess(Pose(own.box, other_pose.matrix, other_pose.bend), 0)
+        yield Guess(Transform(own.box, other_transform.matrix, other_transform.bend), 0)
 
 
 def lock_on(
@@ -81,11 +81,11 @@ def lock_on(
     doubtful: list[tuple[bool, int, Match]] = []
     has_doubt = False
     for round_ in (guesses, second_opinions):
-        for pose, free in round_:
-            pairs = pair_up(view, pose, catalogue)
+        for transform, free in round_:
+            pairs = pair_up(view, transform, catalogue)
             if chance(view, pairs, free) > MAX_CHANCE:
                 continue
-            pairs, fit = _follow(view, pose, pairs, catalogue)
+            pairs, fit = _follow(view, transform, pairs, catalogue)
             stillness, spread = judge_stillness(view, pairs, catalogue), _spread(view, pairs, fit, catalogue)
             match, is_loose = Match(pairs, fit, stillness.centred), fit.scatter > LOOSE_FIT * view.reach
             if not (stillness.doubtful or spread < FULL_SPREAD or is_loose):
@@ -99,17 +99,17 @@ def lock_on(
     return max(doubtful, key=lambda entry: entry[:2])[2] if doubtful else None
 
 
-def fix_on_stars(view: View, match: Match, catalogue: Catalogue, anchor: Pose, *, from_header: bool) -> Fix | None:
+def fix_on_stars(view: View, match: Match, catalogue: Catalogue, anchor: Transform, *, from_header: bool) -> Fix | None:
     """Fit once more from the plainest start, so that a right header or a pure shift comes out exact.
 
     None where the match is too thin to stand without a header, or may be of hot pixels and goes against one.
     """
     pairs, fit, is_centred = match
     header = view.header if from_header else None
-    if header is not None and (fit.pose is header or header.distance_from(fit.pose) < WRONG_HEADER):
+    if header is not None and (fit.transform is header or header.distance_from(fit.transform) < WRONG_HEADER):
         start = header
     else:
-        start = _nearest_whole_pose(view, fit.pose, anchor)
+        start = _nearest_whole_transform(view, fit.transform, anchor)
     if fit.start is not start:
         fit = _fit(view, start, pairs, catalogue)
     may_be_hot = is_centred and (start is not header or fit.terms > 0)
@@ -119,25 +119,27 @@ def fix_on_stars(view: View, match: Match, catalogue: Catalogue, anchor: Pose, *
     ratio = view.stars.flux[rows] / catalogue.stars["flux"][ids]
     clean = view.stars.clean[rows] & catalogue.stars["strong"][ids]
     flux_scale = float(np.median(ratio[clean] if clean.any() else ratio))
-    return Fix(Evidence.STARS, fit.pose, start, fit.terms, fit.scatter, len(rows), rows, ids, flux_scale, may_be_hot)
+    return Fix(
+        Evidence.STARS, fit.transform, start, fit.terms, fit.scatter, len(rows), rows, ids, flux_scale, may_be_hot
+    )
 
 
-def _follow(view: View, pose: Pose, pairs: Pairs, catalogue: Catalogue) -> tuple[Pairs, Correction]:
+def _follow(view: View, transform: Transform, pairs: Pairs, catalogue: Catalogue) -> tuple[Pairs, Correction]:
     """Fit and pair in turn while that finds more stars: with a similarity first, which is safe to carry far."""
     if pairs.distance.mean() > NEAR_ENOUGH * view.reach:
         for _ in range(MAX_ROUNDS):
-            more = pair_up(view, _fit(view, pose, pairs, catalogue, (2, 2)).pose, catalogue)
+            more = pair_up(view, _fit(view, transform, pairs, catalogue, (2, 2)).transform, catalogue)
             pairs, before = more if len(more.rows) else pairs, len(pairs.rows)
             if len(more.rows) == before or pairs.distance.mean() < NEAR_ENOUGH * view.reach:
                 break
-    fit = _fit(view, pose, pairs, catalogue)
+    fit = _fit(view, transform, pairs, catalogue)
     for _ in range(MAX_ROUNDS):
         if fit.terms <= 1 or pairs.distance[fit.kept].max() < view.reach / 2:
             break
-        more = pair_up(view, fit.pose, catalogue)
+        more = pair_up(view, fit.transform, catalogue)
         if len(more.rows) <= len(pairs.rows):
             break
-        pairs, fit = more, _fit(view, pose, more, catalogue)
+        pairs, fit = more, _fit(view, transform, more, catalogue)
     return pairs, fit
 
 
@@ -145,8 +147,8 @@ def _spread(view: View, pairs: Pairs, fit: Correction, catalogue: Catalogue) -> 
     """The area that the matched stars span, as a share of that in which both the frame and the catalogue have stars."""
     if fit.kept.sum() > 0.7 * min(len(pairs.candidates), len(view.stars)):
         return 1.0
-    ours = view.pixels[catalogue.coverage(fit.pose, fit.pose.to_sky(view.pixels)) > 0]
-    theirs = fit.pose.sky_to_flat(catalogue.stars["sky"][pairs.candidates])
+    ours = view.pixels[catalogue.coverage(fit.transform, fit.transform.to_sky(view.pixels)) > 0]
+    theirs = fit.transform.sky_to_flat(catalogue.stars["sky"][pairs.candidates])
 
     def area(z: np.ndarray) -> float:
         z = z - z.mean() if len(z) else z
@@ -155,20 +157,22 @@ def _spread(view: View, pairs: Pairs, fit: Correction, catalogue: Catalogue) -> 
     return area(view.pixels[pairs.rows[fit.kept]]) / max(min(area(ours), area(theirs)), 1.0)
 
 
-def _fit(view: View, pose: Pose, pairs: Pairs, catalogue: Catalogue, terms: tuple[int, int] = ANY_MODEL) -> Correction:
+def _fit(
+    view: View, transform: Transform, pairs: Pairs, catalogue: Catalogue, terms: tuple[int, int] = ANY_MODEL
+) -> Correction:
     known = catalogue.stars[pairs.ids]
-    variance = view.variance[pairs.rows] + known["variance"] / pose.scale**2
-    return correct(pose, view.pixels[pairs.rows], known["sky"], variance, terms)
+    variance = view.variance[pairs.rows] + known["variance"] / transform.scale**2
+    return correct(transform, view.pixels[pairs.rows], known["sky"], variance, terms)
 
 
-def _nearest_whole_pose(view: View, pose: Pose, anchor: Pose) -> Pose:
-    """The anchor's pose after the quarter turns, mirroring and whole-pixel shift that come nearest to `pose`."""
-    z = lattice(pose.box, 5)
-    on_anchor = anchor.sky_to_flat(pose.to_sky(z))
+def _nearest_whole_transform(view: View, transform: Transform, anchor: Transform) -> Transform:
+    """The anchor's transform after the quarter turns, mirroring and whole-pixel shift that come nearest to `transform`."""
+    z = lattice(transform.box, 5)
+    on_anchor = anchor.sky_to_flat(transform.to_sky(z))
     (a, b), (c, d) = fit_affine(z, on_anchor)[:2, :2]
     whole = np.eye(3)
     whole[:2, :2] = np.sign([[a, 0], [0, d]] if abs(a * d) > abs(b * c) else [[0, b], [c, 0]])
     shift = np.round(np.mean(on_anchor - moved(whole, z)))
     whole[:2, 2] = shift.real, shift.imag
-    bend = view.header.bend if view.header is not None else anchor.bend if anchor.box == pose.box else None
-    return Pose(pose.box, anchor.matrix @ whole, bend)
+    bend = view.header.bend if view.header is not None else anchor.bend if anchor.box == transform.box else None
+    return Transform(transform.box, anchor.matrix @ whole, bend)

@@ -9,7 +9,7 @@ import numpy as np
 from propercoadd_cli.register.correction import MODELS, POSITION_FLOOR, basis, correct
 from propercoadd_cli.register.group import Group
 from propercoadd_cli.register.network import shared_sightings
-from propercoadd_cli.register.pose import Pose, inside
+from propercoadd_cli.register.transform import Transform, inside
 
 # Pixels: the least error that a header in need of mending is taken to have. It leaves each overlap to its stars, and
 # keeps a long chain from curling away from the sky.
@@ -22,8 +22,8 @@ USUAL_SHARE, MAX_TERMS = 0.7, 10
 
 def close_loops(group: Group) -> None:
     """Refit the corrected frames of a group that reaches beyond its anchor. Confirmed headers stay as they are."""
-    fixes, anchor = group.fixes, group.fixes[group.anchor].pose
-    corrected = [fix.pose.centre for fix in fixes.values() if fix.terms]
+    fixes, anchor = group.fixes, group.fixes[group.anchor].transform
+    corrected = [fix.transform.centre for fix in fixes.values() if fix.terms]
     if len(corrected) < 2 or inside(anchor.sky_to_flat(np.array(corrected)), anchor.box).all():
         return
     numbers = sorted(fixes)
@@ -44,11 +44,11 @@ def close_loops(group: Group) -> None:
     for k, (j, part) in enumerate(zip(members, parts, strict=True)):
         fix, view = fixes[j], group.views[j]
         places[part] = plane.project(fix.start.to_sky(view.pixels[rows[part]]))
-        zoom = fix.pose.scale / anchor.scale
+        zoom = fix.transform.scale / anchor.scale
         weight[part] = 1 / (view.variance[rows[part]] + fix.scatter**2 + POSITION_FLOOR**2) / zoom**2
         middle = plane.project(fix.start.centre[None])
         design[part] = basis((places[part] - middle) / (fix.start.half_diagonal * fix.start.scale / anchor.scale), most)
-        error = max(HEADER_ERROR, fix.start.distance_from(fix.pose)) if fix.start is view.header else LOOSE
+        error = max(HEADER_ERROR, fix.start.distance_from(fix.transform)) if fix.start is view.header else LOOSE
         terms = min(max(fix.terms, usual), most) if fix.terms else 0
         stiffness[k, :terms] = (error * zoom) ** -2
     moves = network.solve(places, weight, design, stiffness)
@@ -62,13 +62,13 @@ def close_loops(group: Group) -> None:
             fit = correct(
                 fix.start, view.pixels[rows[part]], sky[network.star[part]], variance, (min(fix.terms, 2), max(MODELS))
             )
-            fixes[j] = replace(fix, pose=fit.pose, terms=fit.terms)
+            fixes[j] = replace(fix, transform=fit.transform, terms=fit.terms)
 
 
 class _Stereographic:
     """A plane that keeps shapes at any distance from the anchor, in the anchor's pixels."""
 
-    def __init__(self, anchor: Pose) -> None:
+    def __init__(self, anchor: Transform) -> None:
         across = np.cross(anchor.centre, anchor.matrix[:, 1])
         across /= np.linalg.norm(across)
         self.axes = np.array([across, np.cross(anchor.centre, across), anchor.centre])

@@ -11,7 +11,7 @@ import numpy as np
 from propercoadd_cli.jit import compiled_brief
 from propercoadd_cli.model.nearest import nearest
 from propercoadd_cli.register.catalogue import Catalogue
-from propercoadd_cli.register.pose import Pose, affine_matrix
+from propercoadd_cli.register.transform import Transform, affine_matrix
 from propercoadd_cli.register.view import LEAST_STARS, View
 
 # The brightest so many catalogue stars on a frame fix it as well as all would.
@@ -40,7 +40,7 @@ _RADII = np.array([0.12, 0.25, 0.5, 1.0])  # of the view's reach
 
 
 class Guess(NamedTuple):
-    pose: Pose
+    transform: Transform
     free: int  # how many stars it was made to fit: 0 for a header, 1 for a shift, 2 for a similarity
 
 
@@ -59,9 +59,9 @@ class Pairs:
         return self.candidates[self.ranks]
 
 
-def pair_up(view: View, pose: Pose, catalogue: Catalogue) -> Pairs:
-    ids, places = catalogue.within(pose, most=MAX_PAIRS)
-    flat = pose.flatten(view.pixels)
+def pair_up(view: View, transform: Transform, catalogue: Catalogue) -> Pairs:
+    ids, places = catalogue.within(transform, most=MAX_PAIRS)
+    flat = transform.flatten(view.pixels)
     distance, rows = nearest(np.array([flat.real, flat.imag]), np.array([places.real, places.imag]), 3)
     ranks = np.flatnonzero(distance[:, 0] < view.reach)
     ranks = ranks[np.argsort(distance[ranks, 0], kind="stable")]
@@ -129,11 +129,11 @@ def _sum_tails(least: np.ndarray, means: np.ndarray, tails: np.ndarray) -> None:
         tails[k] = total if is_rare else 1 - total
 
 
-def search_shift(view: View, pose: Pose, catalogue: Catalogue) -> Guess | None:
-    """The pose moved by the offset that most pairs of bright stars share. Sources that have not moved have no say."""
-    ids, places = catalogue.within(pose, SEARCH_RADIUS, most=SEARCH_STARS)
+def search_shift(view: View, transform: Transform, catalogue: Catalogue) -> Guess | None:
+    """The transform moved by the offset that most pairs of bright stars share. Sources that have not moved have no say."""
+    ids, places = catalogue.within(transform, SEARCH_RADIUS, most=SEARCH_STARS)
     pixels = view.pixels
-    offsets = places[:, None] - pose.flatten(pixels)
+    offsets = places[:, None] - transform.flatten(pixels)
     ranks, rows = np.nonzero(abs(offsets) < SEARCH_RADIUS)
     moving = abs(catalogue.stars["pixel"][ids[ranks]] - pixels[rows]) > STILL
     offsets = offsets[ranks, rows][moving][np.argsort(rows[moving], kind="stable")[:SEARCH_PAIRS]]
@@ -141,7 +141,7 @@ def search_shift(view: View, pose: Pose, catalogue: Catalogue) -> Guess | None:
         return None
     agree = abs(offsets[:, None] - offsets) < view.reach
     shared = offsets[agree[agree.sum(axis=1).argmax()]]
-    return Guess(pose.after(affine_matrix(complex(np.median(shared.real), np.median(shared.imag)))), 1)
+    return Guess(transform.after(affine_matrix(complex(np.median(shared.real), np.median(shared.imag)))), 1)
 
 
 class Stillness(NamedTuple):

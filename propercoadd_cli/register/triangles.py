@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from propercoadd_cli.deferred import spatial
-from propercoadd_cli.register.pose import affine_matrix
+from propercoadd_cli.register.transform import affine_matrix
 
 # Each search takes every triangle of its first few stars, and for each later number the triangles that so many of
 # the brightest form with their neighbours. The last finds frames that share only a strip, or differ in scale.

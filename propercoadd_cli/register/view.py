@@ -7,8 +7,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from propercoadd_cli.model.calibration import Stars
-from propercoadd_cli.register.pose import Pose
+from propercoadd_cli.model.measurement import Stars
+from propercoadd_cli.register.transform import Transform
 
 # Signal-to-noise ratio of a star that another frame of like depth cannot have missed.
 STRONG = 10.0
@@ -27,7 +27,7 @@ NO_STARS = Stars(*np.zeros((5, 0)), clean=np.zeros(0, bool))  # type: ignore[mis
 @dataclass(frozen=True)
 class View:
     shape: tuple[int, int]
-    header: Pose | None
+    header: Transform | None
     stars: Stars = NO_STARS
     fwhm: float = 3.0
 
@@ -69,9 +69,9 @@ class Fix:
     """A frame's place, and how it was found."""
 
     evidence: Evidence
-    pose: Pose
-    start: Pose  # what the fit began from: the header's pose, or the anchor's moved by whole pixels
-    terms: int = 0  # of the correction from `start` to `pose`
+    transform: Transform
+    start: Transform  # what the fit began from: the header's transform, or the anchor's moved by whole pixels
+    terms: int = 0  # of the correction from `start` to `transform`
     scatter: float = 0.0  # as in Correction
     matched: int = 0  # stars that the fit rests on
     rows: np.ndarray = field(default_factory=_no_index)  # the frame's stars that are in the catalogue

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from propercoadd_cli.register.group import Group
-from propercoadd_cli.register.pose import lattice
+from propercoadd_cli.register.transform import lattice
 from propercoadd_cli.register.view import WRONG_HEADER
 
 # The headers nearest the reference: more would not change the outcome.
@@ -22,21 +22,21 @@ class Verdict(NamedTuple):
 
 def elect_anchor(group: Group, reference: int, ranking: Sequence[int]) -> Verdict:
     """`ranking` breaks ties."""
-    pose = group.fixes[reference].pose
+    transform = group.fixes[reference].transform
     voters = [j for j in dict.fromkeys([reference, *ranking]) if j in group.fixes and group.views[j].header is not None]
     if not voters:
         return Verdict(reference, False)
-    reach = pose.half_diagonal * pose.scale
-    voters.sort(key=lambda j: int(np.linalg.norm(group.fixes[j].pose.centre - pose.centre) / reach))
+    reach = transform.half_diagonal * transform.scale
+    voters.sort(key=lambda j: int(np.linalg.norm(group.fixes[j].transform.centre - transform.centre) / reach))
     voters = voters[:MAX_VOTERS]
 
     # Each header, carried over by the stars, says where the reference's corners lie on the sky.
-    corners = pose.to_sky(lattice(pose.box, 2))
+    corners = transform.to_sky(lattice(transform.box, 2))
     claims = []
     for j in voters:
         header = group.views[j].header
         assert header is not None
-        claims.append(header.flat_to_sky(group.fixes[j].pose.sky_to_flat(corners)).ravel())
+        claims.append(header.flat_to_sky(group.fixes[j].transform.sky_to_flat(corners)).ravel())
     distance = np.linalg.norm(np.array(claims)[:, None] - claims, axis=2) / np.sqrt(len(corners))
     scales = np.array([header.scale for j in voters if (header := group.views[j].header)])
     agree = distance < WRONG_HEADER * scales[:, None]

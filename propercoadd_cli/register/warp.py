@@ -1,4 +1,4 @@
-"""From a frame's pose and the grid's to the Warp between them."""
+"""From a frame's transform and the grid's to the Warp between them."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.layout import Warp
-from propercoadd_cli.register.pose import Pose, fit_affine, inside, lattice, moved, sample_bend
+from propercoadd_cli.register.transform import Transform, fit_affine, inside, lattice, moved, sample_bend
 
 # Pixels of the frame: how far a warp may stray for the sake of being whole-numbered, affine or small.
 WARP_TOLERANCE = 0.003
@@ -15,11 +15,11 @@ WARP_TOLERANCE = 0.003
 class Outline:
     """A lattice over a frame, out to its edges, and where that falls on a plane."""
 
-    def __init__(self, pose: Pose, plane: Pose) -> None:
-        self.pose, self.plane = pose, plane
-        self.side = 5 if pose.bend is None and plane.bend is None else 17
-        self.pixels = lattice(pose.box, self.side)
-        self.places = plane.to_pixels(pose.to_sky(self.pixels))
+    def __init__(self, transform: Transform, plane: Transform) -> None:
+        self.transform, self.plane = transform, plane
+        self.side = 5 if transform.bend is None and plane.bend is None else 17
+        self.pixels = lattice(transform.box, self.side)
+        self.places = plane.to_pixels(transform.to_sky(self.pixels))
 
     @property
     def middle(self) -> complex:
@@ -60,10 +60,10 @@ class Outline:
                 return Warp(matrix[:2, :2] + 0.0, matrix[:2, 2] + 0.0), bounds
 
         def bend(z: np.ndarray) -> np.ndarray:
-            return self.pose.to_pixels(self.plane.to_sky(z + corner)) - moved(affine, z)
+            return self.transform.to_pixels(self.plane.to_sky(z + corner)) - moved(affine, z)
 
-        tolerance = max(WARP_TOLERANCE, self.pose.tolerance, self.plane.tolerance)
-        meshes = sample_bend(bend, bounds, tolerance, lambda z: inside(moved(affine, z), self.pose.box))
+        tolerance = max(WARP_TOLERANCE, self.transform.tolerance, self.plane.tolerance)
+        meshes = sample_bend(bend, bounds, tolerance, lambda z: inside(moved(affine, z), self.transform.box))
         return Warp(affine[:2, :2].copy(), affine[:2, 2].copy(), meshes), bounds
 
 

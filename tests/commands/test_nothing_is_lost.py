@@ -48,7 +48,9 @@ def half_way(*arguments):
 
 @pytest.fixture
 def no_work(monkeypatch):
-    monkeypatch.setattr("propercoadd_cli.pipeline.measure.calibrate", lambda *_: pytest.fail("the work has started"))
+    monkeypatch.setattr(
+        "propercoadd_cli.pipeline.measure.measure_frame", lambda *_: pytest.fail("the work has started")
+    )
 
 
 @pytest.mark.usefixtures("no_work")

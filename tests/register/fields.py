@@ -1,13 +1,13 @@
-"""Star lists with known truth, as calibration would hand them over. No pixels are drawn."""
+"""Star lists with known truth, as measurement would hand them over. No pixels are drawn."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from astropy.wcs import WCS, Sip
 
-from propercoadd_cli.model.calibration import Calibration, Stars
 from propercoadd_cli.model.frame import Frame
 from propercoadd_cli.model.layout import Placement
+from propercoadd_cli.model.measurement import Measurement, Stars
 from propercoadd_cli.model.mesh import Mesh
 from propercoadd_cli.model.options import Options
 from propercoadd_cli.model.psf import PolynomialPsf
@@ -47,7 +47,7 @@ def middle(shape):
 @dataclass(frozen=True)
 class Shot:
     frame: Frame
-    calibration: Calibration
+    measurement: Measurement
     truth: WCS
     transparency: float
 
@@ -84,17 +84,17 @@ class Sky:
         stars = Stars(*(part[order] for part in (z.real, z.imag, error, flux, flux_error, seen)))
         noise = Mesh.constant(FLUX_ERROR * np.linalg.norm(PSF.planes))
         fwhm = 2.2 if len(hot) else 3.0  # hot pixels pass for clean stars only where stars are sharp
-        calibration = Calibration(Mesh.constant(0), noise, None, PSF, fwhm, 0.0, np.inf, stars)
+        measurement = Measurement(Mesh.constant(0), noise, None, PSF, fwhm, 0.0, np.inf, stars)
         magnitude = 25 + 2.5 * np.log10(transparency) if zeropoint else None
         frame = Frame(f"frame{self.taken}.fits", shape, None, wcs=truth, zeropoint=magnitude, exposure_time=60.0)
         self.taken += 1
-        return Shot(frame, calibration, truth, transparency)
+        return Shot(frame, measurement, truth, transparency)
 
 
 def place(shots, reference=0, stacked=None, grid=None, **options):
-    frames, calibrations = [shot.frame for shot in shots], [shot.calibration for shot in shots]
+    frames, measurements = [shot.frame for shot in shots], [shot.measurement for shot in shots]
     stacked = stacked or [True] * len(shots)
-    return lay_out(frames, calibrations, Options(**options), reference=reference, stacked=stacked, grid=grid)
+    return lay_out(frames, measurements, Options(**options), reference=reference, stacked=stacked, grid=grid)
 
 
 def warp_error(placement, shot, output):

@@ -99,7 +99,7 @@ def test_the_deepest_frame_is_the_default_reference():
 
 def test_without_stars_exposure_times_are_assumed_aloud_but_only_in_a_stack_that_has_none():
     shots = stack(())
-    bare = [replace(shot, calibration=replace(shot.calibration, stars=NO_STARS)) for shot in shots]
+    bare = [replace(shot, measurement=replace(shot.measurement, stars=NO_STARS)) for shot in shots]
     layout = place([shot.stating(exposure_time=30.0 * (j + 1)) for j, shot in enumerate(bare)])
     assert scales(layout) == pytest.approx([1, 2, 3, 4, 5])
     assert any("in proportion to the exposure time" in warning for warning in layout.warnings)
@@ -150,6 +150,6 @@ def test_a_reference_in_another_filter_calibrates_nothing(remeasure):
 def test_blank_frames_with_zero_points_do_not_displace_the_stack():
     sky = Sky(0)
     shots = [sky.shoot(tan(7 * j), transparency=1 + (j >= 4)).stating(wcs=None) for j in range(12)]
-    shots[4:] = [replace(shot, calibration=replace(shot.calibration, stars=NO_STARS)) for shot in shots[4:]]
+    shots[4:] = [replace(shot, measurement=replace(shot.measurement, stars=NO_STARS)) for shot in shots[4:]]
     placements = place(shots, reference=None).placements
     assert [isinstance(placement, UnusableFrame) for placement in placements] == [False] * 4 + [True] * 8

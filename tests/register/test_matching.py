@@ -9,7 +9,7 @@ from scipy import stats
 from propercoadd_cli.errors import CoaddError, UnusableFrame
 from propercoadd_cli.register.group import Group
 from propercoadd_cli.register.pairing import chance, pair_up, poisson_tail
-from propercoadd_cli.register.pose import Pose
+from propercoadd_cli.register.transform import Transform
 from propercoadd_cli.register.view import NO_STARS, View
 from tests.register.fields import SHAPE, Sky, place, tan, warp_error, worst_error
 
@@ -19,7 +19,7 @@ def without_wcs(shots):
 
 
 def starless(shot):
-    return replace(shot, calibration=replace(shot.calibration, stars=NO_STARS))
+    return replace(shot, measurement=replace(shot.measurement, stars=NO_STARS))
 
 
 def hot_pixels(count, seed=5):
@@ -123,7 +123,7 @@ def test_the_stated_chance_of_a_false_match_is_no_less_than_the_true_one(width):
         sky = Sky(seed, per_frame=150)
         x, y = sky.rng.normal(0, width, (2, len(sky.flux))) + [[500], [400]]
         sky.ra, sky.dec = tan().pixel_to_world_values(x, y)
-        return View(SHAPE, Pose.nominal(SHAPE), sky.shoot(tan()).calibration.stars)
+        return View(SHAPE, Transform.nominal(SHAPE), sky.shoot(tan()).measurement.stars)
 
     first, *others = map(view, range(41))
     catalogue = Group([first], 0, [0], "auto").catalogue
@@ -154,7 +154,7 @@ def test_a_frame_that_shares_only_hot_pixels_is_refused_with_its_star_count(stat
     shots += [sky.shoot(tan(20), hot=hot, transparency=1e-4), Sky(4, per_frame=25).shoot(tan(), hot=hot)]
     layout = place([shot.stating(wcs=stated) for shot in shots])
     for fault, shot in zip(layout.placements[2:], shots[2:], strict=True):
-        assert isinstance(fault, UnusableFrame) and f"{len(shot.calibration.stars)} stars" in fault.reason
+        assert isinstance(fault, UnusableFrame) and f"{len(shot.measurement.stars)} stars" in fault.reason
 
 
 def test_hot_pixels_do_not_dilute_a_shift_of_one_pixel_or_the_flux_scale():
@@ -176,7 +176,7 @@ def test_hot_pixels_alone_overrule_no_header_and_pass_without_one_only_aloud():
 def test_wide_stars_on_the_centres_of_pixels_are_no_hot_pixels():
     sky, places = Sky(per_frame=0), hot_pixels(40)
     shots = [sky.shoot(tan(), hot=places).stating(wcs=tan(shift)) for shift in (0j, 3.0)]
-    shots = [replace(shot, calibration=replace(shot.calibration, fwhm=4.0)) for shot in shots]
+    shots = [replace(shot, measurement=replace(shot.measurement, fwhm=4.0)) for shot in shots]
     for stack in (shots, without_wcs(shots)):
         second = place(stack, footprint="reference").placements[1]
         assert second.warp.offset == pytest.approx([0, 0], abs=0.02) and not second.warnings

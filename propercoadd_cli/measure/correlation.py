@@ -1,0 +1,134 @@
+"""Noise that neighbouring pixels share, as in a frame that was resampled before."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import fft
+
+from propercoadd_cli.jit import compiled
+from propercoadd_cli.measure.blocks import BLOCK
+from propercoadd_cli.model.psf import fit_stamp
+
+REACH = 8  # the longest lag measured
+PATCH = 56  # pixels a side
+QUICK_PATCHES, MOST_PATCHES = 16, 160
+MATERIAL = 0.02  # correlation that would show in R
+SIGNIFICANCE = 5.0
+MOST_CONFUSION = 0.35  # of the variance of blank sky that unmasked sources may plausibly hold
+CONFUSION_DOUBT = 0.15  # of their share
+NEAR = 3  # any resampling kernel may correlate lags up to this; the sources' share is judged beyond it
+
+
+class Covariance(NamedTuple):
+    lags: np.ndarray  # 1 at the centre
+    error: float
+    doubt: float = 0.0  # how wrong the allowance for sources may be
+
+    @property
+    def is_white(self) -> bool:
+        nearest = fit_stamp(self.lags, 1).ravel()
+        return bool(np.abs(np.delete(nearest, 4)).max() < max(MATERIAL, SIGNIFICANCE * self.error) + self.doubt)
+
+
+def blank_covariance(image: np.ndarray, blank: np.ndarray) -> Covariance:
+    """The autocorrelation of the `blank` blocks of a normalised frame. A small sample settles most frames."""
+    quick = _sample_covariance(image, blank, QUICK_PATCHES, 1)
+    return quick if quick.is_white else _sample_covariance(image, blank, MOST_PATCHES, REACH)
+
+
+def noise_correlation(covariance: Covariance, psf: np.ndarray) -> np.ndarray | None:
+    """What is left of the autocorrelation without faint sources and errors of the sky; None if that is white.
+
+    Faint sources correlate pixels as the PSF does with itself, or more widely, and errors of the sky add a constant.
+    """
+    if covariance.is_white:
+        return None
+    y, x = np.mgrid[-REACH : REACH + 1, -REACH : REACH + 1]
+    ring = np.maximum(np.abs(x), np.abs(y))
+    side = len(psf) + 2 * REACH
+    stars = _central_lags(fft.irfft2(np.abs(fft.rfft2(psf, (side, side))) ** 2, (side, side)))
+    stars /= stars[REACH, REACH]
+    galaxies = np.sqrt(np.maximum(stars, 0))
+    # Noise in whole rows or columns, or between odd and even columns, is left alone: no compact stamp can describe it.
+    stripes = [y == 0, x == 0, (y == 0) * (-1.0) ** x, (-1.0) ** x]
+    shapes = np.array([stars, galaxies, *stripes, np.ones_like(stars)])
+
+    def without_sources(judged: np.ndarray) -> Covariance:
+        shares = _shares(shapes[:, judged], covariance.lags[judged])
+        rest = covariance.lags - np.tensordot(shares, shapes, 1)
+        centre = max(rest[REACH, REACH], 1e-3)
+        return Covariance(rest / centre, covariance.error / centre, CONFUSION_DOUBT * shares[:2].sum())
+
+    if without_sources(ring > 0).is_white:
+        return None
+    # Strong correlation reaches farther, as on a grid finer than the original.
+    near = int(np.clip(ring[covariance.lags > MOST_CONFUSION].max() * 2 + 1, NEAR, REACH - 2))
+    rest = without_sources(ring > near)
+    error = rest.error * np.sqrt(np.sum(rest.lags[ring <= near] ** 2))
+    half = ring[(np.abs(rest.lags) > max(4 * error, MATERIAL / 4)) & (ring <= near + 3)].max(initial=1)
+    if rest.is_white:
+        return None
+    stamp = fit_stamp(rest.lags, int(half))
+    # Most resamplers work along one axis and then the other, and such a product has far less noise in it.
+    vectors, _, rows = np.linalg.svd(stamp)
+    product = np.outer(vectors[:, 0] / vectors[half, 0], rows[0] / rows[0, half])
+    return product if np.sqrt(np.mean((stamp - product) ** 2)) < 1.5 * error + MATERIAL / 10 else stamp
+
+
+def _shares(shapes: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Least squares in which only the last shape may count negatively, and the rest hold MOST_CONFUSION at most."""
+    free = np.ones(len(shapes), bool)
+    while True:
+        shares = np.zeros(len(shapes))
+        design = shapes[free]
+        shares[free] = np.linalg.solve(design @ design.T + 0.01 * np.eye(len(design)), design @ lags)
+        if shares[:-1].min() >= 0:
+            return shares * MOST_CONFUSION / max(shares[:2].sum(), MOST_CONFUSION)
+        free[np.argmin(shares[:-1])] = False
+
+
+def _sample_covariance(image: np.ndarray, blank: np.ndarray, most: int, reach: int) -> Covariance:
+    height, width = (min(PATCH, side // BLOCK * BLOCK) for side in image.shape)
+    rows, columns = image.shape[0] // height, image.shape[1] // width
+    is_open = blank > 0
+    bands = is_open[: rows * height // BLOCK, : columns * width // BLOCK].reshape(rows, height // BLOCK, -1)
+    room = bands.sum(axis=1, dtype=np.uint8).reshape(rows * columns, -1).sum(axis=1)
+    roomy = np.flatnonzero(room >= room.max() / 2)
+    row, column = np.divmod(roomy[np.linspace(0, len(roomy) - 1, min(most, len(roomy))).astype(int)], columns)
+    products, pairs = sums = np.zeros((2, 2 * reach + 1, 2 * reach + 1))
+    _sum_products(image, is_open, row * height, column * width, (height, width), sums)
+    lags = products / np.maximum(pairs, 1)
+    return Covariance(lags / max(lags[reach, reach], 1e-30), max(pairs[reach, reach + 1], 1) ** -0.5)
+
+
+@compiled
+def _sum_products(
+    image: np.ndarray, is_open: np.ndarray, y0: np.ndarray, x0: np.ndarray, shape: tuple[int, int], sums: np.ndarray
+) -> None:
+    """For each lag, the products of good pixels within the patches, and their number.
+
+    A patch lies in one line, with zeros between its rows, so that each lag is one shift.
+    """
+    reach, (height, width) = sums.shape[1] // 2, shape
+    span = width + reach
+    lines = np.zeros((2, (height + reach + 1) * span), np.float32)
+    for patch in range(len(y0)):
+        for y in range(height):
+            line, blocks = image[y0[patch] + y, x0[patch] :], is_open[(y0[patch] + y) // BLOCK, x0[patch] // BLOCK :]
+            values, good = lines[0, y * span :], lines[1, y * span :]
+            for x in range(width):
+                is_good = blocks[x // BLOCK] & (line[x] == line[x])
+                values[x], good[x] = line[x] if is_good else np.float32(0), is_good
+        for kind in range(2):
+            for dy in range(reach + 1):
+                for dx in range(-reach if dy else 0, reach + 1):
+                    total, here, there = np.float32(0), lines[kind], lines[kind, dy * span + dx :]
+                    for k in range(height * span):
+                        total += here[k] * there[k]
+                    sums[kind, reach + dy, reach + dx] += total
+                    sums[kind, reach - dy, reach - dx] = sums[kind, reach + dy, reach + dx]
+
+
+def _central_lags(wrapped: np.ndarray) -> np.ndarray:
+    lags = np.arange(-REACH, REACH + 1)
+    return wrapped.take(lags, 0, mode="wrap").take(lags, 1, mode="wrap").astype(np.float64)

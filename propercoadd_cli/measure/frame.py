@@ -1,0 +1,197 @@
+"""One frame in, its Measurement out."""
+
+from collections.abc import Iterator
+from dataclasses import fields, replace
+
+import numpy as np
+
+from propercoadd_cli.errors import UnusableFrame
+from propercoadd_cli.jit import compiled
+from propercoadd_cli.measure.background import survey_background
+from propercoadd_cli.measure.blocks import Tiling, flag_rows
+from propercoadd_cli.measure.correlation import blank_covariance, noise_correlation
+from propercoadd_cli.measure.dead import bad_columns
+from propercoadd_cli.measure.noise import smooth_plane
+from propercoadd_cli.measure.profile import core_moments, enclosed_share
+from propercoadd_cli.measure.psf import measure_psf
+from propercoadd_cli.measure.saturation import MARGIN, measure_saturation, saturated_cores, saturated_pixels
+from propercoadd_cli.measure.shapes import axes
+from propercoadd_cli.measure.stars import find_stars
+from propercoadd_cli.model.box import Box
+from propercoadd_cli.model.frame import Frame, Pixels
+from propercoadd_cli.model.measurement import Measurement, Stars
+from propercoadd_cli.model.mesh import Mesh
+from propercoadd_cli.model.options import Options
+from propercoadd_cli.model.psf import Psf, fwhm
+
+UNDERSAMPLED = 1.9  # FWHM, pixels; below it a star's shape depends on where in its pixel it falls
+LEAST_CLEAN = 0.15  # of the bright sources; even a field of galaxies or a cluster has more
+NOTABLE_DEAD_SHARE = 0.05
+STRIP = 256  # rows that are normalised at a time
+
+
+def measure_frame(frame: Frame, pixels: Pixels, options: Options) -> Measurement:
+    """Measure what the frame does not give, and check what it does. `pixels.image` is overwritten."""
+    if frame.is_coadd:
+        return _measure_coadd(frame, pixels)
+    background = survey_background(frame, pixels, options)
+    sky_level, noise_level = background.sky.level.median, background.noise.median
+    ceiling = (
+        np.inf if background.is_noiseless else measure_saturation(pixels, background.blocks, sky_level, noise_level)
+    )
+    saturation, saturation_origin, saturation_warnings = _settle_saturation(frame, ceiling)
+    saturated = saturated_pixels(pixels, saturation, float(background.blocks.peak.max()))
+
+    image = _normalised(pixels, background.sky.level, background.noise)
+    image[tuple(saturated)] = np.nan
+    dead = background.dead + bad_columns(image)
+    for box in dead:
+        image[box.slices] = np.nan
+    photon_noise = 1 / (frame.gain * noise_level) if frame.gain else None
+    psf, psf_origin, psf_warnings = _settle_psf(frame, image, options, photon_noise)
+    stamp = psf.at(*Box.of(frame.shape).centre)
+    stars = _untilted(find_stars(image, psf, saturated_cores(saturated), photon_noise), background.noise, stamp)
+
+    width, correlation = fwhm(stamp), None
+    # In a crowded field correlated noise cannot be told from stars.
+    if not (background.is_noiseless or background.blocks.is_by_ripple):
+        correlation = noise_correlation(blank_covariance(image, background.sky.blank), stamp)
+    noise = background.final_noise(correlation)
+    sky, sky_origin, sky_warnings = background.final_sky(options, noise.sigma, width)
+
+    origins = {
+        "psf": psf_origin,
+        "sky": sky_origin,
+        "variance": noise.origin + ", correlated" * (correlation is not None),
+        "saturation": saturation_origin,
+    }
+    if dead:
+        given = frame.origins.get("mask", "none")
+        origins["mask"] = f"{given}; " * (given != "none") + "dead patches, edges or columns measured"
+    doubts = _doubts(width, stars, psf_origin, sum(np.prod(box.shape) for box in dead) / image.size)
+    return Measurement(
+        sky=sky,
+        noise=noise.sigma,
+        correlation=correlation,
+        psf=psf,
+        fwhm=width,
+        ellipticity=_ellipticity(stamp),
+        saturation=saturation,
+        stars=_in_stored_units(stars, background.noise.at(stars.x, stars.y)),
+        origins=origins,
+        warnings=(*sky_warnings, *noise.warnings, *saturation_warnings, *psf_warnings, *doubts),
+        dead=dead,
+    )
+
+
+def _doubts(width: float, stars: Stars, psf_origin: str, dead_share: float) -> Iterator[str]:
+    if width < UNDERSAMPLED:
+        yield f"undersampled (FWHM {width:.2f} pixels): stars in the coadd will match its PSF less well"
+    bright = stars.flux > 20 * stars.flux_error
+    if np.count_nonzero(bright) >= 20 and stars.clean[bright].mean() < LEAST_CLEAN:
+        yield f"most stars do not fit the PSF ({psf_origin}); they may be doubled, or the PSF not this frame's"
+    if dead_share > NOTABLE_DEAD_SHARE:
+        yield f"{dead_share:.0%} of the frame shows no sky (patches of one value, or dark edges) and is not used"
+
+
+def _measure_coadd(frame: Frame, pixels: Pixels) -> Measurement:
+    """An earlier coadd knows all but its stars."""
+    noise = smooth_plane(pixels, Tiling.of(frame.shape))
+    if noise is None or pixels.sigma is None or frame.psf is None:
+        raise UnusableFrame(frame.name, "the coadd holds no data; make it again from its frames")
+    image = pixels.image
+    cores = saturated_cores(saturated_pixels(pixels, np.inf))
+    _normalise(image, flag_rows(pixels), np.zeros((1, image.shape[1]), np.float32), pixels.sigma)
+    stars = find_stars(image, frame.psf, cores, None)
+    rows, columns = (
+        np.clip(np.rint(at).astype(int), 0, side - 1) for at, side in zip((stars.y, stars.x), frame.shape, strict=True)
+    )
+    sigma = pixels.sigma[rows, columns]
+    stamp = frame.psf.at(*Box.of(frame.shape).centre)
+    return Measurement(
+        sky=Mesh.constant(0),
+        noise=noise,
+        correlation=None,
+        psf=frame.psf,
+        fwhm=fwhm(stamp),
+        ellipticity=_ellipticity(stamp),
+        saturation=np.inf,
+        stars=_in_stored_units(stars, np.where(np.isfinite(image[rows, columns]), sigma, noise.at(stars.x, stars.y))),
+        origins=dict.fromkeys(("psf", "sky", "variance", "saturation"), "earlier coadd"),
+    )
+
+
+def _settle_saturation(frame: Frame, ceiling: float) -> tuple[float, str, tuple[str, ...]]:
+    if frame.saturation is None:
+        return ceiling, "measured on flat-topped stars" if np.isfinite(ceiling) else "none seen", ()
+    origin = frame.origins.get("saturation", "given")
+    if ceiling >= frame.saturation:
+        return frame.saturation, origin, ()
+    warning = (
+        f"stars are clipped below the given saturation level, {frame.saturation:.6g} ({origin}); {ceiling:.6g} is used"
+    )
+    return ceiling, "measured on flat-topped stars", (warning,) * (ceiling < MARGIN * frame.saturation)
+
+
+def _settle_psf(
+    frame: Frame, image: np.ndarray, options: Options, photon_noise: float | None
+) -> tuple[Psf, str, tuple[str, ...]]:
+    warnings: tuple[str, ...] = ()
+    if frame.psf is None or "psf" in options.remeasure:
+        if measured := measure_psf(image, frame.seeing if frame.psf is None else None, photon_noise):
+            return measured
+        warnings = ("no stars to remeasure the PSF on; the given one is used",)
+    if frame.psf is None:
+        way_out = (
+            "give a PSF (extension PSF or a sidecar NAME.psf) or the seeing (--table, or a keyword with --seeing-unit)"
+        )
+        raise UnusableFrame(frame.name, f"no stars to measure the PSF on; if the frame is not blank, {way_out}")
+    psf = frame.psf
+    if psf.enclosed == 1:
+        psf = replace(psf, enclosed=enclosed_share(psf.at(*Box.of(frame.shape).centre)))
+    return psf, frame.origins.get("psf", "given"), warnings
+
+
+def _ellipticity(stamp: np.ndarray) -> float:
+    short, long = axes(core_moments(stamp)[1])
+    return 1 - short / long
+
+
+def _untilted(stars: Stars, noise: Mesh, stamp: np.ndarray) -> Stars:
+    """Undo the shift towards lower noise that dividing by the noise gave each star."""
+    if noise.is_constant:
+        return stars
+    x, y = stars.x, stars.y
+    slope = np.log([noise.at(x + 1, y) / noise.at(x - 1, y), noise.at(x, y + 1) / noise.at(x, y - 1)]) / 2
+    dx, dy = core_moments(stamp)[1] @ slope
+    return replace(stars, x=x + dx, y=y + dy)
+
+
+def _in_stored_units(stars: Stars, noise: np.ndarray) -> Stars:
+    """Brightest first."""
+    stars = replace(stars, flux=stars.flux * noise, flux_error=stars.flux_error * noise)
+    order = np.argsort(-stars.flux, kind="stable")
+    return Stars(*(getattr(stars, field.name)[order] for field in fields(Stars)))
+
+
+def _normalised(pixels: Pixels, sky: Mesh, noise: Mesh) -> np.ndarray:
+    """Turn the image, in place, into one with no sky, noise 1 and NaN in its bad pixels."""
+    image, flags = pixels.image, flag_rows(pixels)
+    height, width = image.shape
+    step = height if sky.is_constant and noise.is_constant else STRIP
+    for y in range(0, height, step):
+        end = min(y + step, height)
+        maps = (mesh.on_box(Box(0, width, y, y + 1 if mesh.is_constant else end)) for mesh in (sky, noise))
+        _normalise(image[y:end], flags if pixels.flags is None else flags[y:end], *maps)
+    return image
+
+
+@compiled
+def _normalise(image: np.ndarray, flags: np.ndarray, sky: np.ndarray, noise: np.ndarray) -> None:
+    """All but `image` may be one row that stands for every row."""
+    for y in range(image.shape[0]):
+        line, flagged, level, sigma = image[y], flags[y % len(flags)], sky[y % len(sky)], noise[y % len(noise)]
+        for x in range(len(line)):
+            value = (line[x] - level[x]) / sigma[x]
+            # Beyond this no value is light, and its square would overflow.
+            line[x] = value if (flagged[x] == 0) & (abs(value) < np.float32(1e12)) else np.float32(np.nan)
