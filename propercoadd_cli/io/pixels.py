@@ -11,12 +11,12 @@ from typing import Literal
 import numpy as np
 import xxhash
 
+from propercoadd_cli.compiled.zeros import unsign_zeros
 from propercoadd_cli.errors import UnusableFrame
 from propercoadd_cli.io.hdus import Unreadable
 from propercoadd_cli.io.planes import Plane
 from propercoadd_cli.io.windows import FlagRuns, Raster, check_box
 from propercoadd_cli.io.zeros import empty_areas, fades_out
-from propercoadd_cli.jit import compiled
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.frame import SATURATED, Loaded, Pixels
 
@@ -26,7 +26,6 @@ _NO_DATA_VARIANCE = 1e30  # SWarp and Source Extractor write this, also as an er
 _DITHER_REACH = 1.5  # the largest dithered zero over the most negative one, which was seen
 _DITHER_SHARE = 0.05  # of a good pixel's value; negative values beyond it are no dither
 _SAMPLE_STEP = 8
-_SIZE_BITS, _INFINITY_BITS = np.uint32(0x7FFFFFFF), np.uint32(0x7F800000)  # of a float32; NaN lies beyond infinity
 _INVERTED_MASK_SHARE = 0.9  # a mask that flags more than this most likely means the opposite
 
 
@@ -83,7 +82,7 @@ class FramePixels:
             image, flags, checksum, has_zeros = read_image(self.image)
             is_finite = flags is None
             if not self.keep_zeros and (areas := self._empty_areas(image, flags, has_zeros)) is not None:
-                flags = areas.view(np.uint8) if flags is None else flags | areas
+                flags = _add_bad(flags, areas)
         if self.mask is not None:
             with blaming(self.name, f"its mask in {self.mask[0].path.name} "):
                 flags = _add_mask(flags, *self.mask)
@@ -101,8 +100,12 @@ class FramePixels:
         dither = self.image.dither()
         if dither is None and not has_zeros:
             return None
-        zero = image == 0 if dither is None else (image <= dither) & (image >= -dither)
-        areas = empty_areas(zero if flags is None else zero & (flags == 0))
+        zero = np.empty(image.shape, np.bool_)
+        for rows in self.image.spans():
+            zero[rows] = image[rows] == 0 if dither is None else abs(image[rows]) <= dither[rows]
+            if flags is not None:
+                zero[rows] &= flags[rows] == 0
+        areas = empty_areas(zero)
         if areas is None or (self.variance and fades_out(image, areas, abs(self.variance) ** 0.5)):
             return None
         return areas
@@ -125,9 +128,9 @@ def read_image(plane: Plane) -> tuple[np.ndarray, np.ndarray | None, str, bool]:
     flags = None
     has_zeros = False
     checksum = xxhash.xxh3_64()
-    for rows, stored in plane.strips():
-        strip = plane.encoding.decode(stored, image[rows])
-        zeros, is_finite = _unsign_zeros(strip.ravel().view(np.uint32))
+    for rows in plane.fill(image):
+        strip = image[rows]
+        zeros, is_finite = unsign_zeros(strip)  # not every way of saving keeps the sign
         has_zeros |= zeros
         if not is_finite:
             flags = np.zeros(plane.shape, np.uint8) if flags is None else flags
@@ -137,32 +140,20 @@ def read_image(plane: Plane) -> tuple[np.ndarray, np.ndarray | None, str, bool]:
     return image, flags, checksum.hexdigest(), has_zeros
 
 
-@compiled
-def _unsign_zeros(bits: np.ndarray) -> tuple[bool, bool]:
-    """Not every way of saving keeps the sign of a zero. Returns whether any value is 0, and whether all are finite."""
-    least, most = _INFINITY_BITS, np.uint32(0)
-    for k in range(len(bits)):
-        size = np.uint32(bits[k] & _SIZE_BITS)
-        bits[k] &= np.uint32(_SIZE_BITS | np.uint32(size + _SIZE_BITS))  # the sum carries into the sign unless it is 0
-        least, most = min(least, size), max(most, size)
-    return bool(least == 0), bool(most < _INFINITY_BITS)
-
-
-@compiled
-def _add_where_good(masked: np.ndarray, flags: np.ndarray) -> int:
-    """A pixel without a value cannot be a saturated one. Returns how many were added."""
-    added = np.int32(0)
-    for k in range(len(flags)):
-        added = np.int32(added + ((flags[k] == 0) & (masked[k] != 0)))
-        flags[k] = flags[k] if flags[k] else masked[k]
-    return int(added)
+def _add_bad(flags: np.ndarray | None, bad: np.ndarray) -> np.ndarray:
+    """In place. A saturated pixel stays one."""
+    marks = bad.view(np.uint8)  # BAD is 1
+    return marks if flags is None else np.maximum(flags, marks, out=flags)
 
 
 def _add_mask(flags: np.ndarray | None, plane: Plane, rule: MaskRule) -> np.ndarray:
     flags = np.zeros(plane.shape, np.uint8) if flags is None else flags
     lost = 0
     for rows, stored in plane.strips():
-        lost += _add_where_good(rule.flags(plane.encoding.whole_numbers(stored)).ravel(), flags[rows].ravel())
+        masked = rule.flags(plane.encoding.whole_numbers(stored))
+        masked *= flags[rows] == 0  # a pixel without a value cannot be a saturated one
+        lost += int(np.count_nonzero(masked))
+        flags[rows] |= masked
     if rule == MaskRule() and lost > _INVERTED_MASK_SHARE * (flags.size - np.count_nonzero(flags) + lost):
         raise Unreadable(
             "flags nearly every pixel; give --mask-marks good if it marks good pixels, or name the bad --mask-bits"
@@ -178,12 +169,7 @@ def _add_noise(flags: np.ndarray | None, plane: Plane, kind: NoiseKind) -> tuple
         sigma, _ = _read_sigma(plane, kind, np.full((plane.shape[0], 1), floor))
     if not sigma.any():
         raise Unreadable("has no usable value; leave it out with --weight-from none")
-    lost = sigma == 0
-    if flags is None:
-        return sigma, lost.view(np.uint8)  # BAD is 1
-    lost &= flags == 0
-    flags |= lost
-    return sigma, flags
+    return sigma, _add_bad(flags, sigma == 0)
 
 
 def _read_sigma(plane: Plane, kind: NoiseKind, floor: np.ndarray) -> tuple[np.ndarray, float]:

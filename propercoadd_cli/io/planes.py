@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
+from propercoadd_cli.compiled.windows import read_rows
 from propercoadd_cli.io.cards import BLOCK, CARD_LENGTH
 from propercoadd_cli.io.hdus import Hdu, Unreadable, open_fits
 from propercoadd_cli.io.limits import MAX_FRAME_PIXELS, MAX_TABLE_BYTES
@@ -102,16 +103,20 @@ class Plane:
         """Any part of it can be read without the rest."""
         return not self.is_packed and not self.tiling
 
-    def strips(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """The stored numbers, some rows at a time. A strip is valid until the next is asked for."""
+    def spans(self) -> list[slice]:
+        """The rows of each strip. Work that goes by strips needs no temporary of the frame's size."""
         height, width = self.shape
         step = max(1, _STRIP_BYTES // (width * np.dtype(self.encoding.dtype).itemsize))
-        spans = [slice(start, min(start + step, height)) for start in range(0, height, step)]
+        return [slice(start, min(start + step, height)) for start in range(0, height, step)]
+
+    def strips(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The stored numbers, some rows at a time. A strip is valid until the next is asked for."""
+        spans = self.spans()
         if self.tiling:
             stored = self._untile()
             yield from ((rows, stored[rows]) for rows in spans)
             return
-        buffer = np.empty((min(step, height), width), self.encoding.dtype)
+        buffer = np.empty((spans[0].stop, self.shape[1]), self.encoding.dtype)
         with open_fits(self.path) as file:
             file.seek(self.offset)
             for rows in spans:
@@ -122,9 +127,23 @@ class Plane:
 
     def values(self, dtype: type[np.generic] = np.float64) -> np.ndarray:
         values = np.empty(self.shape, dtype)
-        for rows, stored in self.strips():
-            self.encoding.decode(stored, values[rows])
+        for _ in self.fill(values):
+            pass
         return values
+
+    def fill(self, values: np.ndarray) -> Iterator[slice]:
+        """Put the values into a float array, and give each strip's rows while they are still in the cache."""
+        if not (self.is_plain and self.encoding.is_single and values.dtype == np.float32):
+            for rows, stored in self.strips():
+                self.encoding.decode(stored, values[rows])
+                yield rows
+            return
+        stride, swap = values.strides[0], not np.dtype(self.encoding.dtype).isnative
+        with open_fits(self.path):  # which names the cause of a failure
+            for rows in self.spans():  # the usual case needs no buffer, whose fresh pages are dear
+                if not read_rows(str(self.path), self.offset + rows.start * stride, stride, values[rows], swap):
+                    raise EOFError
+                yield rows
 
     def dither(self) -> np.ndarray | None:
         """For each row, how far lossy compression may have moved a zero. None where zeros were kept."""
