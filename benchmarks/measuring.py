@@ -2,7 +2,7 @@
 
 import subprocess
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,9 +26,9 @@ class Cost(NamedTuple):
     mib: float
 
 
-def cost(command: Sequence[object], open_files: int = OPEN_FILES, environment: Mapping[str, str] | None = None) -> Cost:
+def cost(command: Sequence[object], open_files: int = OPEN_FILES) -> Cost:
     launcher = [sys.executable, "-S", "-c", _LAUNCHER, str(open_files)]
-    done = subprocess.run([*launcher, *map(str, command)], capture_output=True, text=True, env=environment)
+    done = subprocess.run([*launcher, *map(str, command)], capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{command[0]} failed:\n{done.stderr[-1000:]}")
     seconds, cpu_seconds, peak = map(float, done.stdout.split()[-3:])

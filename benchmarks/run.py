@@ -6,7 +6,6 @@ The frames go into TMPDIR, 6 GB at the most, and are removed.
 """
 
 import argparse
-import os
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -86,7 +85,7 @@ def speed(repeats: int) -> None:
     print("| Frames | Seconds | MiB | SWarp, seconds | Times as fast |", "| --- " * 5 + "|", sep="\n")
     for name, spec in SPEED.items():
         with simulated(spec) as frames:
-            cost(coadd(frames))  # compiles, if need be
+            cost(coadd(frames))  # fills the page cache
             peers = swarp(peer, frames, spec) if peer else None
             turns = [(cost(coadd(frames)), cost(peers, 1024).seconds if peers else np.nan) for _ in range(repeats)]
         ours, theirs = middle([own for own, _ in turns]), np.median([seconds for _, seconds in turns])
@@ -111,12 +110,10 @@ def threads(repeats: int) -> None:
 def start(repeats: int) -> None:
     tiny = StackSpec(frames=3, rotation=1, cosmic_rays=3, dead_columns=1, gives=("wcs", "mask"))
     with simulated(tiny) as frames:
-        fresh = os.environ | {"NUMBA_CACHE_DIR": str(frames[0].parent.with_name("compiled"))}
-        first, *later = (cost(coadd(frames), environment=fresh) for _ in range(repeats + 1))
+        small = middle([cost(coadd(frames)) for _ in range(repeats)])
     answer = middle([cost([PROGRAM, "coadd", "--help"]) for _ in range(repeats)])
     print(f"--help: {answer.seconds:.2f} s.")
-    print(f"Three tiny frames: {middle(later).seconds:.1f} s and {middle(later).mib:.0f} MiB;")
-    print(f"the first time, with compiling, {first.seconds:.0f} s and {first.mib:.0f} MiB.", flush=True)
+    print(f"Three tiny frames: {small.seconds:.1f} s and {small.mib:.0f} MiB.", flush=True)
 
 
 def growth(_repeats: int) -> None:

@@ -53,7 +53,6 @@ def run_command(cube: Path) -> tuple[float, float]:
 
 def speed(folder: Path, frames: int) -> None:
     (short,) = write_cube(folder, CubeSpec())
-    run_command(short)  # compiles
     repeat_cube(short, folder / "long.fits", frames)
     runs = [(bare_loop(folder / "long.fits"), *run_command(folder / "long.fits")) for _ in range(RUNS)]
     bare, seconds, memory = np.median(runs, axis=0)

@@ -28,7 +28,7 @@ def take_turns(folder: Path, count: int) -> Turns:
             beside = other.submit(_seconds, folder, theirs, 1)
             return (_seconds(folder, ours, 1) + beside.result()) / 4  # the mean of two, which made two coadds
 
-        side_by_side()  # loads the libraries and the compiled code
+        side_by_side()  # loads the libraries
         turns = [(_seconds(folder, ours, 1), _seconds(folder, ours, 2), side_by_side()) for _ in range(count)]
     return Turns(*np.transpose(turns))
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from propercoadd_cli.analysis.piece import Piece, ratio
-from propercoadd_cli.analysis.star_loops import TAPS, normal_equations, subtract_stars
+from propercoadd_cli.compiled.star_images import PsfStars
 from propercoadd_cli.model.box import Box
 
 BLEND_DISTANCE = 2.5  # FWHMs; further apart, two stars add under 1% to each other's error
@@ -41,7 +41,7 @@ class Crowd:
         self.stars = np.zeros((0, 3))
         self.settled = np.zeros(0, bool)
         self.anchors = np.zeros((0, 2))
-        self._planes = np.pad(piece.planes, [(0, 0), (TAPS + 1, TAPS + 1), (TAPS + 1, TAPS + 1)])
+        self._images = PsfStars(piece.planes, piece.cells, piece.response)
         self._light_beyond = np.maximum.accumulate(piece.ring_peaks[::-1])[::-1] * piece.f_r.max()  # of a unit star
         self._least_reach = piece.reaches(lost_information).max()
 
@@ -146,9 +146,9 @@ class Crowd:
         near, reach, piece = self.neighbours(rows), self._reach(self.stars), self.piece
         sizes = (near < len(self)).sum(axis=1)
         for size in np.unique(sizes):
-            groups = np.ascontiguousarray(near[sizes == size, :size])
-            curvature, gradient, scatter = normal_equations(
-                groups, self.stars, reach, self._planes, piece.cells, piece.response, self.residual, piece.variance
+            groups = near[sizes == size, :size]
+            curvature, gradient, scatter = self._images.normal_equations(
+                groups, self.stars, reach, self.residual, piece.variance
             )
             information = np.einsum("nii->ni", curvature).reshape(len(groups), size, 3)
             free = information > 0
@@ -178,12 +178,10 @@ class Crowd:
 
     def _reach(self, stars: np.ndarray) -> np.ndarray:
         visible = (np.abs(stars[:, :1]) * self._light_beyond > NEGLIGIBLE_LIGHT).sum(axis=1)
-        return np.maximum(visible, self._least_reach).astype(np.int64)
+        return np.maximum(visible, self._least_reach)
 
     def _subtract(self, image: np.ndarray, left: int, bottom: int, stars: np.ndarray) -> None:
-        stars = np.ascontiguousarray(stars, np.float64)
-        piece = self.piece
-        subtract_stars(image, left, bottom, stars, self._reach(stars), self._planes, piece.cells, piece.response)
+        self._images.subtract(image, left, bottom, stars, self._reach(stars))
 
 
 def _invert(curvature: np.ndarray, free: np.ndarray) -> np.ndarray:

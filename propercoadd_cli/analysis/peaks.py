@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from propercoadd_cli.jit import compiled
+from propercoadd_cli.compiled.saddles import saddles
 
 OFF_PIXEL = 0.8  # a peak between pixels shows at least this much of its height on one, for a FWHM of 2 or more
 SHORE = 0.5  # of the threshold; blank sky joins no peaks above this level
@@ -22,13 +22,11 @@ class Peaks(NamedTuple):
 
 def find_peaks(image: np.ndarray, least: float, floor: float) -> Peaks:
     """The local maxima of at least `least`. Passes are followed down to `floor`, which must be lower."""
-    values = np.ascontiguousarray(image, np.float64).ravel()
-    above = np.flatnonzero(values > floor)
-    order = above[np.argsort(-values[above], kind="stable")]
-    saddle = _flood(values, order, image.shape[1], floor)
-    found = (values[order] >= least) & (saddle < values[order])
+    order, saddle = saddles(image, floor)
+    height = image.ravel()[order].astype(np.float64)
+    found = (height >= least) & (saddle < height)
     y, x = np.divmod(order[found], image.shape[1])
-    return Peaks(x, y, values[order[found]], saddle[found])
+    return Peaks(x, y, height[found], saddle[found])
 
 
 def clear_peaks(
@@ -58,28 +56,3 @@ def peak_heights(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         shift = np.clip(slope / bend, -1, 1)
         top = top + shift * (slope - shift * bend / 2)
     return np.exp(top)
-
-
-@compiled
-def _flood(values: np.ndarray, order: np.ndarray, width: int, floor: float) -> np.ndarray:
-    """Lower the water pixel by pixel. Each pixel's island ends at the level where it meets a higher one."""
-    rank = np.full(len(values), -1)
-    summit = np.arange(len(order))
-    saddle = np.full(len(order), floor)
-    for k in range(len(order)):
-        rank[order[k]] = k
-        row, column = order[k] // width, order[k] % width
-        own = k
-        for y in range(max(row - 1, 0), min(row + 2, len(values) // width)):
-            for x in range(max(column - 1, 0), min(column + 2, width)):
-                other = rank[y * width + x]
-                if other < 0:
-                    continue
-                while summit[other] != other:
-                    summit[other] = summit[summit[other]]
-                    other = summit[other]
-                if other != own:
-                    saddle[max(own, other)] = values[order[k]]
-                    summit[max(own, other)] = min(own, other)
-                    own = min(own, other)
-    return saddle

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from propercoadd_cli.analysis.crowd import Crowd
-from propercoadd_cli.analysis.least_squares import Solution
 from propercoadd_cli.analysis.piece import convolve, ratio
 from propercoadd_cli.analysis.rivals import DECISIVE, Contest
 from propercoadd_cli.analysis.shapes import Cutout, Ellipse
+from propercoadd_cli.model.least_squares import Solution
 
 CUTOUT = 4.0  # FWHMs each way; a companion is sought this far
 LOST_INFORMATION = 0.005  # outside the cutout; it matters where a PSF has a sharp core and a wide halo

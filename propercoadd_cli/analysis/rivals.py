@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from propercoadd_cli.analysis.least_squares import Solution, solve
 from propercoadd_cli.analysis.shapes import Cutout, Model
+from propercoadd_cli.model.least_squares import Solution, solve
 from propercoadd_cli.model.search import LEAST_INDEX, MOST_INDEX
 
 DECISIVE = 25.0  # a gain in χ² of 5 sigma

@@ -19,7 +19,6 @@ from propercoadd_cli.cli.shared import (
     overwrite_option,
 )
 from propercoadd_cli.cli.stack_options import FRAME_HELP, stack_options, switch, take_options, words_option
-from propercoadd_cli.cli.startup import preload
 
 if TYPE_CHECKING:
     from propercoadd_cli.model.summary import Forecast, Summary
@@ -57,7 +56,6 @@ def command(
     if (slot := re.search(r"\{([A-Z][A-Z0-9_-]*)\}", output.name)) and not options.group_by:
         raise click.UsageError(f"The output's name has {slot[0]} in it. Add --group-by {slot[1]}.")
 
-    preload("propercoadd_cli.pipeline.coadd")
     from propercoadd_cli.pipeline.extras import Extras
 
     extras = Extras(report, depfile, config_files())

@@ -12,7 +12,6 @@ from propercoadd_cli.cli.config import config_files
 from propercoadd_cli.cli.messages import aligned, print_json, print_result, printable, progress, say, warn
 from propercoadd_cli.cli.shared import Command, json_option, option_group, output_option, overwrite_option
 from propercoadd_cli.cli.stack_options import FRAME_HELP, stack_options, take_options
-from propercoadd_cli.cli.startup import preload
 
 if TYPE_CHECKING:
     from propercoadd_cli.model.coadd import Exposure
@@ -41,7 +40,6 @@ COUNT = re.compile(r"(?<![\w.\[=-])(\d+(?:\.\d+)?)(?![\w\]]|\.\w)")  # a number 
 def command(frames: tuple[str, ...], output: Path | None, as_json: bool, **values: Any) -> None:
     options = take_options(frames, values)
 
-    preload("propercoadd_cli.pipeline.inspect")
     from propercoadd_cli.io.frame_table import write_frame_table
     from propercoadd_cli.io.safe_output import check_apart
     from propercoadd_cli.io.tables import table_format

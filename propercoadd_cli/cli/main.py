@@ -1,12 +1,8 @@
 """The `propercoadd` command: finds its subcommands, and turns errors and signals into messages and exit statuses."""
 
-import atexit
-import gc
-import os
 import signal
 import threading
 import time
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -18,14 +14,12 @@ import click
 from propercoadd_cli.cli.messages import printable
 from propercoadd_cli.cli.shared import ARGUMENTS
 from propercoadd_cli.errors import CoaddError
-from propercoadd_cli.pipeline.allocator import keep_freed_memory
 from propercoadd_cli.version import __version__
 
 # Each is `command` in the module of its name, which imports nothing heavy until it runs.
 COMMANDS = ("coadd", "inspect", "report", "detect", "fit", "compare", "export", "speckle", "simulate")
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 TIDYING_SECONDS = 3  # for so long after a signal, further ones do not cut the tidying short
-RETRY_SECONDS = 0.05  # until a signal that came at a bad moment is sent again
 
 
 class Stopped(BaseException):
@@ -38,12 +32,10 @@ def stopping_cleanly() -> Iterator[None]:
     received: list[int] = []
     deaf_until = 0.0
 
-    def stop(number: int, frame: FrameType | None) -> None:
+    def stop(number: int, _frame: FrameType | None) -> None:
         nonlocal deaf_until
         received.append(number)
-        if _is_in_llvm(frame):
-            threading.Timer(RETRY_SECONDS, os.kill, (os.getpid(), number)).start()
-        elif time.monotonic() >= deaf_until:
+        if time.monotonic() >= deaf_until:
             deaf_until = time.monotonic() + TIDYING_SECONDS
             raise Stopped
 
@@ -63,13 +55,6 @@ def stopping_cleanly() -> Iterator[None]:
                 signal.raise_signal(received[0])
 
 
-def _is_in_llvm(frame: FrameType | None) -> bool:
-    """The compiler calls back into Python, and an exception raised there is printed and lost."""
-    return any(
-        caller.f_globals.get("__name__", "").startswith("llvmlite.") for caller, _ in traceback.walk_stack(frame)
-    )
-
-
 class Program(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -82,10 +67,6 @@ class Program(click.Group):
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
-        # The work has threads of its own; those of the linear algebra library would only compete with them.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        keep_freed_memory()
-        atexit.register(gc.freeze)  # a last search for garbage among the libraries' objects would take 0.4 s
         try:
             with stopping_cleanly():
                 return super().invoke(ctx)

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from propercoadd_cli.errors import UnusableFrame
-from propercoadd_cli.jit import compiled_brief
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.mesh import Mesh
 from propercoadd_cli.model.sky import pixel_scale
@@ -39,9 +38,8 @@ class Warp:
 
     def on_lattice(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The frame's (x, y) at every pairing of the columns `x` with the rows `y`: shape (2, rows, columns)."""
-        places = np.empty((2, len(y), len(x)))
-        matrix, offset, x, y = (np.ascontiguousarray(part, np.float64) for part in (self.matrix, self.offset, x, y))
-        _straight_lattice(matrix, offset, x, y, places)
+        across, down = self.matrix[:, :1] * x, self.matrix[:, 1:] * y + self.offset[:, None]
+        places = np.add(across[:, None, :], down[:, :, None], dtype=np.float64)
         if self.bend is not None:
             places += [mesh.on_lattice(x, y) for mesh in self.bend]
         return places
@@ -50,14 +48,6 @@ class Warp:
         """The frame's (x, y) at the points (x[k], y[k]): shape (2, points)."""
         places = self.matrix @ np.array([x, y]) + self.offset[:, None]
         return places if self.bend is None else places + [mesh.at(x, y) for mesh in self.bend]
-
-
-@compiled_brief
-def _straight_lattice(matrix: np.ndarray, offset: np.ndarray, x: np.ndarray, y: np.ndarray, places: np.ndarray) -> None:
-    for axis in range(2):
-        for i in range(len(y)):
-            for j in range(len(x)):
-                places[axis, i, j] = matrix[axis, 0] * x[j] + matrix[axis, 1] * y[i] + offset[axis]
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,6 @@
-"""Neighbours among a frame's few hundred stars, where trying all pairs is quicker than building a tree."""
+"""Neighbours among a frame's few hundred stars, where trying all pairs is quicker than importing scipy's trees."""
 
 import numpy as np
-
-from propercoadd_cli.jit import compiled
 
 
 def nearest(points: np.ndarray, places: np.ndarray, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -10,27 +8,15 @@ def nearest(points: np.ndarray, places: np.ndarray, count: int = 1) -> tuple[np.
 
     Where the points run out, the distance is infinite and the number is one beyond the last.
     """
-    squares = np.full((places.shape[1], count), np.inf)
-    numbers = np.full(squares.shape, points.shape[1], np.intp)
-    _find_nearest(np.array(points, float, order="C"), np.array(places, float, order="C"), squares, numbers)
-    return np.sqrt(squares), numbers
-
-
-@compiled
-def _find_nearest(points: np.ndarray, places: np.ndarray, squares: np.ndarray, numbers: np.ndarray) -> None:
-    apart, last = np.empty(points.shape[1]), squares.shape[1] - 1
-    for place in range(len(squares)):
-        for k in range(len(apart)):
-            apart[k] = 0
-        for axis in range(len(points)):
-            along, here = points[axis], places[axis, place]
-            for k in range(len(apart)):
-                apart[k] += (along[k] - here) * (along[k] - here)
-        best, which = squares[place], numbers[place]
-        for k in range(len(apart)):
-            if apart[k] < best[last]:
-                rank = last
-                while rank and apart[k] < best[rank - 1]:
-                    best[rank], which[rank] = best[rank - 1], which[rank - 1]
-                    rank -= 1
-                best[rank], which[rank] = apart[k], k
+    distances = np.full((places.shape[1], count), np.inf)
+    numbers = np.full(distances.shape, points.shape[1], np.intp)
+    if not points.size:
+        return distances, numbers
+    points, places = points - points[:, :1], places - points[:, :1]  # far from the origin, the squares would round
+    squares = -2 * places.T @ points  # less each place's own square, which does not change the order
+    squares += (points**2).sum(axis=0)
+    for rank in range(min(count, points.shape[1])):
+        numbers[:, rank] = found = squares.argmin(axis=1)
+        distances[:, rank] = np.linalg.norm(points[:, found] - places, axis=0)
+        squares[np.arange(len(found)), found] = np.inf
+    return distances, numbers

@@ -4,12 +4,11 @@ import logging
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from propercoadd_cli.errors import CoaddError
+from propercoadd_cli.pipeline.blas import one_blas_thread
 from propercoadd_cli.pipeline.workers import Pool, Queue
 from propercoadd_cli.version import __version__
 
@@ -74,11 +73,5 @@ class _Sealed:
 def _call(version: str, task: Callable[[Any, Any], Any], shared: _Sealed, item: _Sealed) -> Any:
     if version != __version__:  # a worker that joined after the others were checked
         raise CoaddError(f"A worker has version {__version__} of propercoadd. Install {version} there.")
-    _limit_blas()
-    return task(shared.record, item.record)
-
-
-@cache
-def _limit_blas() -> None:
-    """As in a local run, so that the pixels are the same."""
-    threadpool_limits(1)
+    with one_blas_thread():  # as in a local run, so that the pixels are the same
+        return task(shared.record, item.record)

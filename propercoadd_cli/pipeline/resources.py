@@ -3,19 +3,16 @@
 import logging
 import math
 import os
-from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from propercoadd_cli.errors import CoaddError
-from propercoadd_cli.jit import compiled_brief, was_compiled
 from propercoadd_cli.model.options import Options
 
 log = logging.getLogger(__name__)
 
 MIB = 2**20
-BASE_BYTES = 280 * MIB  # Python with its libraries and compiled code, and the output's buffers
-COMPILING_BYTES = 260 * MIB  # what the compiler holds on to in a first run
+BASE_BYTES = 190 * MIB  # Python with its libraries, and the output's buffers
 BYTES_PER_FRAME = 50_000  # a frame's records
 
 
@@ -74,39 +71,12 @@ def threads_for(options: Options, frames: int, task: Task) -> int:
 
 
 def threads_to_start(options: Options, frames: int, task: Task) -> int:
-    """`threads_for` a pass that is about to run. It leaves room for compiling, and tells if cores stay idle."""
+    """`threads_for` a pass that is about to run. It tells if cores stay idle."""
     threads, wanted = threads_for(options, frames, task), options.threads or allowed_cores()
-    if options.scheduler is not None:
-        return threads
-    if is_first_run():
-        fitting = (options.memory - COMPILING_BYTES - peak_bytes(frames, 0, 0)) // task.size
-        if fitting < 1:  # a refusal would hold for good, since only a run fills the cache
-            _warn_of_compiling()
-        return max(1, min(threads, fitting))
-    if threads < wanted:
+    if threads < wanted and options.scheduler is None:
         ample = _size(peak_bytes(frames, task.size, wanted))
         log.info("%d of %d threads fit into --memory for %s; all would with %s", threads, wanted, task.name, ample)
     return threads
-
-
-@cache
-def is_first_run() -> bool:
-    """Whether this process finds no compiled code."""
-    _probe()
-    is_first = was_compiled(_probe)
-    if is_first:
-        log.info("Compiling for this machine, which takes about a minute and is kept for later runs")
-    return is_first
-
-
-@compiled_brief
-def _probe() -> None:
-    """Does nothing, but is compiled and kept like the rest."""
-
-
-@cache
-def _warn_of_compiling() -> None:
-    log.warning("Compiling may take this run up to %s beyond --memory.", _size(COMPILING_BYTES))
 
 
 def _size(size: int) -> str:

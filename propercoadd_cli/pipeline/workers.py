@@ -3,18 +3,17 @@
 import tempfile
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple, Protocol, TypeVar
-
-from threadpoolctl import threadpool_limits
 
 from propercoadd_cli.errors import CoaddError
 from propercoadd_cli.model.options import Options, Progress
-from propercoadd_cli.pipeline.allocator import release_freed_memory
-from propercoadd_cli.pipeline.crew import Crew
+from propercoadd_cli.pipeline.blas import one_blas_thread
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -72,19 +71,20 @@ def hire(options: Options, progress: Progress | None, beside: Path = Path()) -> 
             scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="propercoadd-", dir=parent.absolute()))
         except OSError as error:
             raise CoaddError(f"{parent}: cannot hold scratch files: {error.strerror}. Give --scratch FOLDER.") from None
-        # A threaded BLAS would fight our threads for the cores, and its sums depend on how many it has.
-        stack.enter_context(threadpool_limits(1))
+        stack.enter_context(one_blas_thread())
         yield Workers(pool, Path(scratch), progress)
 
 
 @contextmanager
 def _threads(task: Callable[[Any, Any], Any], shared: Any, threads: int) -> Iterator[Queue]:
-    crew = Crew(partial(task, shared), threads)
+    if threads == 1:  # the caller's own, so that writing the results does not take a second core
+        yield Queue(lambda item: SimpleNamespace(result=partial(task, shared, item)), lambda: 1)
+        return
+    executor = ThreadPoolExecutor(threads)
     try:
-        yield Queue(crew.submit, lambda: threads)
+        yield Queue(lambda item: executor.submit(task, shared, item), lambda: threads)
     finally:
-        crew.dismiss()
-        release_freed_memory()
+        executor.shutdown(cancel_futures=True)
 
 
 def _in_order(queue: Queue, items: Iterable[Item]) -> Iterator[Any]:

@@ -166,7 +166,7 @@ def _fit(
 
 
 def _nearest_whole_transform(view: View, transform: Transform, anchor: Transform) -> Transform:
-    """The anchor's transform after the quarter turns, mirroring and whole-pixel shift that come nearest to `transform`."""
+    """The anchor's transform after the quarter turns, mirroring and whole-pixel shift nearest to `transform`."""
     z = lattice(transform.box, 5)
     on_anchor = anchor.sky_to_flat(transform.to_sky(z))
     (a, b), (c, d) = fit_affine(z, on_anchor)[:2, :2]

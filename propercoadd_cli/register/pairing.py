@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from math import exp, lgamma, log
 from typing import NamedTuple
 
 import numpy as np
 
-from propercoadd_cli.jit import compiled_brief
 from propercoadd_cli.model.nearest import nearest
 from propercoadd_cli.register.catalogue import Catalogue
 from propercoadd_cli.register.transform import Transform, affine_matrix
@@ -109,28 +107,18 @@ def chance(view: View, pairs: Pairs, free: int) -> float:
 
 
 def poisson_tail(least: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """The probability of a count of `least` or more. The arrays have one shape."""
-    tail = np.empty(least.shape)
-    _sum_tails(least.ravel(), mean.ravel(), tail.ravel())
-    return tail
+    """An upper bound on the probability of a count of `least` or more, which is close where that is small.
 
-
-@compiled_brief
-def _sum_tails(least: np.ndarray, means: np.ndarray, tails: np.ndarray) -> None:
-    """The terms fall away from the mean, so the side without it is summed."""
-    for k in range(len(tails)):
-        mean, is_rare = means[k], least[k] > means[k]
-        count = least[k] if is_rare else least[k] - 1
-        total, term = 0.0, exp(count * log(max(mean, 1e-300)) - mean - lgamma(count + 1.0)) if count >= 0 else 0.0
-        while term > 1e-16 * total:
-            total += term
-            term *= mean / (count + 1) if is_rare else count / mean
-            count += 1 if is_rare else -1
-        tails[k] = total if is_rare else 1 - total
+    The terms after the first fall at least as fast as a geometric series.
+    """
+    count = np.maximum(least, 0)
+    log_factorial = np.append(0, np.log(np.arange(1, count.max() + 1)).cumsum())[count]
+    first = np.exp(count * np.log(np.maximum(mean, 1e-300)) - mean - log_factorial)
+    return np.minimum(np.divide(first, 1 - mean / (count + 1), out=np.ones_like(first), where=count > mean), 1)
 
 
 def search_shift(view: View, transform: Transform, catalogue: Catalogue) -> Guess | None:
-    """The transform moved by the offset that most pairs of bright stars share. Sources that have not moved have no say."""
+    """The transform moved by the offset that most pairs of bright stars share. Unmoved sources have no say."""
     ids, places = catalogue.within(transform, SEARCH_RADIUS, most=SEARCH_STARS)
     pixels = view.pixels
     offsets = places[:, None] - transform.flatten(pixels)

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from propercoadd_cli.jit import compiled
+from propercoadd_cli.compiled.star_images import add_profiles
 
 # The profile sinks to zero at the radius that holds all but this share of an endless Moffat's light, or at
 # LONGEST_REACH FWHM. What is left is scaled to 1, so a star's flux and its PSF stamp are exact.
@@ -54,9 +54,8 @@ class Optics:
         for share, offset in ((1 - second, -second), (second, 1 - second)):
             if share > 0:
                 shift = offset * SECOND_IMAGE_OFFSET * fwhm
-                _add_stars(
-                    image, x + cos * shift, y + sin * shift, share * flux, fwhm, form, self._reach, _profile(self.beta)
-                )
+                stars = np.column_stack([share * flux, x + cos * shift, y + sin * shift])
+                add_profiles(image, stars, fwhm, form, self._reach, _profile(self.beta))
 
 
 def slope(shape: tuple[int, int], angle: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -75,30 +74,3 @@ def _profile(beta: float) -> np.ndarray:
     table = (1 + np.arange(reach_squared * TABLE_STEPS) / (TABLE_STEPS * core_squared)) ** -beta
     table -= table[-1]
     return table / (np.pi * (table.sum() - table[0] / 2) / TABLE_STEPS)
-
-
-@compiled
-def _add_stars(
-    image: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    flux: np.ndarray,
-    fwhm: np.ndarray,
-    form: np.ndarray,
-    reach: float,
-    profile: np.ndarray,
-) -> None:
-    for star in range(len(x)):
-        radius, per_area = reach * fwhm[star], 1 / (fwhm[star] * fwhm[star])
-        xx, xy, yy = form[0, 0] * per_area, 2 * form[0, 1] * per_area, form[1, 1] * per_area
-        height = flux[star] * per_area
-        for row in range(max(0, int(y[star] - radius)), min(image.shape[0], int(y[star] + radius) + 1)):
-            dy = row - y[star]
-            for column in range(max(0, int(x[star] - radius)), min(image.shape[1], int(x[star] + radius) + 1)):
-                dx = column - x[star]
-                place = xx * dx * dx + xy * dx * dy + yy * dy * dy
-                step = int(place)
-                if step < len(profile) - 1:
-                    image[row, column] += height * (
-                        profile[step] + (place - step) * (profile[step + 1] - profile[step])
-                    )

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from propercoadd_cli.jit import compiled
+from propercoadd_cli.compiled.speckle_rays import Limits, cloud, mend
 from propercoadd_cli.speckle.detector import corners
 
 NOISE_SIGMAS = 7.0
@@ -28,7 +28,8 @@ class RayFinder:
 
     def remove(self, frames: np.ndarray) -> int:
         """Mend the frames in place. Returns how many pixels were replaced."""
-        return _remove(frames, self.spike, self.contrast)
+        limits = Limits(RING, self.spike, SHARPNESS, CLOUD_MARGIN, self.contrast, DARKEST_CLOUD * self.spike)
+        return sum(mend(frame, limits) for frame in frames)
 
 
 def learn_rays(sample: np.ndarray) -> RayFinder:
@@ -42,7 +43,7 @@ def learn_rays(sample: np.ndarray) -> RayFinder:
         grain = np.mean(np.diff(np.diff(near, 2, axis=0), 2, axis=1) ** 2) / 36
         if near.mean() > 0:
             photons.append(max(grain - noise**2, 0) / max(near.mean(), noise))
-            contrasts.append(frame[y, x] / max(_cloud(frame, y, x), noise, near.mean() / 100))
+            contrasts.append(frame[y, x] / max(cloud(frame, y, x, RING), noise, near.mean() / 100))
     if not photons:
         return RayFinder(np.inf, np.inf)
     contrast = max(float(np.percentile(contrasts, 90)), LEAST_CONTRAST)
@@ -59,47 +60,3 @@ def _brightest_speckle(frame: np.ndarray) -> tuple[int, int]:
     darkest = np.minimum.reduce([moved(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1)])
     y, x = divmod(int(np.argmax(darkest)), columns - 2)
     return y + 1, x + 1
-
-
-@compiled
-def _cloud(frame: np.ndarray, y: int, x: int) -> float:
-    """The mean on a square about a pixel, leaving out the two brighter sides, which a track may cross."""
-    last_y, last_x = frame.shape[0] - 1, frame.shape[1] - 1
-    above = below = left = right = 0.0
-    for step in range(-RING, RING + 1):
-        row, column = min(max(y + step, 0), last_y), min(max(x + step, 0), last_x)
-        above += frame[min(y + RING, last_y), column]
-        below += frame[max(y - RING, 0), column]
-        left += frame[row, max(x - RING, 0)]
-        right += frame[row, min(x + RING, last_x)]
-    least = min(above + below, left + right, min(above, below) + min(left, right))
-    return max(least, 0.0) / (4 * RING + 2)
-
-
-@compiled
-def _remove(frames: np.ndarray, spike: float, contrast: float) -> int:
-    count, last_y, last_x = 0, frames.shape[1] - 1, frames.shape[2] - 1
-    for frame in frames:
-        for y in range(last_y + 1):
-            above, below = last_y - abs(last_y - y - 1), abs(y - 1)
-            for x in range(last_x + 1):
-                excess = frame[y, x] - spike
-                if excess <= 0:
-                    continue
-                across = frame[y, abs(x - 1)] + frame[y, last_x - abs(last_x - x - 1)]
-                beside = max(min(across, frame[above, x] + frame[below, x]) / 2, 0)
-                sharp = excess > SHARPNESS * beside
-                if not sharp:
-                    # Four pixels of the square clear most of a bright star, at a ninth of the cost.
-                    up, down = frame[min(y + RING, last_y), x], frame[max(y - RING, 0), x]
-                    left, right = frame[y, max(x - RING, 0)], frame[y, min(x + RING, last_x)]
-                    if excess < contrast * min(up, down, left, right):
-                        continue
-                cloud = _cloud(frame, y, x)
-                if excess > contrast * max(cloud, DARKEST_CLOUD * spike):
-                    frame[y, x] = min(cloud, beside)
-                    count += 1
-                elif excess > SHARPNESS * beside + CLOUD_MARGIN * cloud:
-                    frame[y, x] = beside
-                    count += 1
-    return count

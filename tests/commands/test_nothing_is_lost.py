@@ -122,22 +122,6 @@ def test_a_signal_leaves_the_old_output_and_nothing_else(stop):
     assert process.returncode == -stop and contents() == before
 
 
-def test_a_signal_that_falls_into_the_compiler_stops_the_run_without_a_traceback():
-    program = """
-import signal, time, numba
-from numba.core.codegen import CPUCodeLibrary
-from propercoadd_cli.cli.main import stopping_cleanly
-
-CPUCodeLibrary._object_compiled_hook = classmethod(lambda *_: signal.raise_signal(signal.SIGTERM))
-with stopping_cleanly():
-    numba.njit(lambda: 1)()
-    time.sleep(20)
-    print("not stopped", flush=True)
-"""
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert (done.returncode, done.stdout, done.stderr) == (-signal.SIGTERM, "", "Stopped by SIGTERM.\n")
-
-
 def test_after_a_kill_the_next_run_works_and_tidies_up():
     Path("c.fits").write_text("old")
     with half_way(*COADD) as process:

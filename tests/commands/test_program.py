@@ -109,30 +109,20 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_in_a_log(monkeypatch, termina
         assert screen.getvalue().splitlines() == [*quarters[:2], "Warning: odd", *quarters[2:]]
 
 
-def test_modules_that_are_put_off_at_the_start_still_work():
+def test_a_command_run_inside_another_program_leaves_that_as_it_was(tmp_path):
     code = """
-import sys
-from propercoadd_cli.cli.startup import preload
-preload("propercoadd_cli.pipeline.coadd")
-assert "numpy.f2py" not in sys.modules
-import numpy
-numpy.testing.assert_equal(1, 1)
-assert numpy.f2py.get_include() and numpy.f2py is sys.modules["numpy.f2py"]
+import gc, os, signal
+import threadpoolctl  # sets a variable of its own
+from propercoadd_cli.cli.main import main
+def state():
+    return dict(os.environ), gc.isenabled(), gc.get_freeze_count(), signal.getsignal(signal.SIGTERM)
+os.environ.pop("OPENBLAS_NUM_THREADS", None)
+before = state()
+main(["simulate", "frames", "--frames", "1"], standalone_mode=False)
+main(["inspect", "frames"], standalone_mode=False)
+assert state() == before
 """
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-def test_kept_loops_over_planes_load_without_scipys_linear_algebra():
-    code = """
-import sys, numba, numpy as np
-from propercoadd_cli import jit
-from propercoadd_cli.combine import planes, reject
-masks = np.zeros((2, 1, 8), bool)
-reject._mark_new(*(planes.addresses([mask], mask.shape, bool) for mask in masks), np.zeros(8, bool))
-is_kept = not jit.was_compiled(reject._mark_new) and numba.version_info.short <= jit._NEWEST_TRIED
-assert not (is_kept and "scipy.linalg" in sys.modules)
-"""
-    assert [subprocess.run([sys.executable, "-c", code]).returncode for _ in range(2)] == [0, 0]
+    assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == 0
 
 
 def test_the_coadd_is_loaded_without_the_slow_parts_of_scipy():

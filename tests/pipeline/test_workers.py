@@ -53,13 +53,8 @@ def test_too_little_memory_is_refused_with_a_size_that_works(frames, tmp_path):
     assert coadd_files(frames, tmp_path / "out.fits", Options(memory=needed * 2**20))[0].output.exists()
 
 
-@pytest.mark.parametrize(
-    ("is_first", "spare", "threads", "told"),
-    [(False, 400, 4, "4 of 8 threads fit"), (True, 470, 2, ""), (True, 100, 1, "beyond --memory")],
-)
-def test_threads_leave_room_for_compiling_and_idle_cores_are_told(is_first, spare, threads, told, monkeypatch, caplog):
-    monkeypatch.setattr(resources, "is_first_run", lambda: is_first)
-    resources._warn_of_compiling.cache_clear()
+@pytest.mark.parametrize(("spare", "threads", "told"), [(400, 4, "4 of 8 threads fit"), (800, 8, "")])
+def test_idle_cores_are_told(spare, threads, told, caplog):
     options = Options(threads=8, memory=resources.peak_bytes(5, spare * 2**20, 1))
     with caplog.at_level("INFO", "propercoadd_cli"):
         assert resources.threads_to_start(options, 5, resources.Task("a cell", 100 * 2**20)) == threads

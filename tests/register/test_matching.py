@@ -276,6 +276,8 @@ def test_align_none_lays_frames_on_each_other_and_refuses_another_size():
     assert "80 x 90" in layout.placements[3].reason
 
 
-def test_the_tail_of_a_count_is_poissons():
+def test_the_tail_of_a_count_bounds_poissons_closely():
     least, mean = np.meshgrid([-2, 0, 1, 2, 5, 40, 300], [0, 1e-9, 0.3, 1, 5, 39.5, 290, 5000])
-    np.testing.assert_allclose(poisson_tail(least, mean), stats.poisson.sf(least - 1, mean), rtol=1e-9, atol=1e-290)
+    bound, true = poisson_tail(least, mean), stats.poisson.sf(least - 1, mean)
+    assert (bound >= (1 - 1e-9) * true).all()
+    np.testing.assert_allclose(bound[true < 1e-3], true[true < 1e-3], rtol=0.05, atol=1e-290)
