@@ -6,14 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from propercoadd_cli.jit import compiled
-from propercoadd_cli.model.frame import Pixels
+from propercoadd_cli.compiled.sky import BLOCK, summarise_blocks
 from propercoadd_cli.model.mesh import Mesh
 
-BLOCK = 4  # fits between the stars of a crowded field, and leaves 15 of 16 degrees of freedom for the noise
 LARGEST_TILE = 32
 TILES_ACROSS = 24  # small frames get smaller tiles, so that a galaxy still stands out from the sky around it
-ROUNDING = 2e-7  # scatter below this share of the level is float32's, not the sky's
 RUN = 17  # blocks in a row that crowding is judged on
 CROWDED_SKEW = 1.4  # the upper quartile's distance from the median over the lower one's
 CROWDED_SPREAD = 1.6  # the upper quartile of the scatter over the lower; white noise has 1.3
@@ -93,8 +90,7 @@ class Blocks:
 
     @classmethod
     def of(cls, image: np.ndarray, flags: np.ndarray | None, tiling: Tiling) -> Blocks:
-        maps = np.zeros((4, *(count * tiling.blocks_a_side for count in tiling.shape)), np.float32)
-        _summarise(image, flag_rows(Pixels(image, flags)), maps)
+        maps = summarise_blocks(image, flags, tuple(count * tiling.blocks_a_side for count in tiling.shape))
         return cls(tiling, maps[0], maps[1], maps[2], maps[3])
 
     @property
@@ -135,17 +131,8 @@ def sample(values: np.ndarray, count: int = 300) -> np.ndarray:
 
 
 def sample_places(marked: np.ndarray, count: int = 300) -> np.ndarray:
-    """`sample(np.flatnonzero(marked), count)`, without listing them all."""
-    total = int(np.count_nonzero(marked))
-    step = max(1, total // count)
-    places = np.empty(-(-total // step), np.intp)
-    _list_every(marked.ravel(), step, places)
-    return places
-
-
-def flag_rows(pixels: Pixels) -> np.ndarray:
-    """The flags, or one row of zeros that compiled loops use for every row."""
-    return np.zeros((1, pixels.image.shape[1]), np.uint8) if pixels.flags is None else pixels.flags
+    """An even sample of the marked entries, as indices into the flattened map."""
+    return sample(np.flatnonzero(marked), count)
 
 
 def median(values: np.ndarray) -> float:
@@ -155,44 +142,12 @@ def median(values: np.ndarray) -> float:
     return float(ranked[values.size // 2])
 
 
+def row_medians(rows: np.ndarray, empty: float) -> np.ndarray:
+    """The upper median of each row without its NaNs, or `empty` where it has nothing else."""
+    counts = rows.shape[1] - np.isnan(rows).sum(axis=1)
+    return np.where(counts > 0, np.sort(rows)[np.arange(len(rows)), counts // 2], empty)
+
+
 def robust_scatter(values: np.ndarray) -> float:
     """The standard deviation about zero of the Gaussian bulk of `values`."""
     return SIGMA_PER_MEDIAN * median(np.abs(values))
-
-
-@compiled
-def _list_every(marked: np.ndarray, step: int, places: np.ndarray) -> None:
-    count, to_skip = 0, 0
-    for k in range(len(marked)):
-        if marked[k]:
-            if to_skip == 0:
-                places[count], count, to_skip = k, count + 1, step
-            to_skip -= 1
-
-
-@compiled
-def _summarise(image: np.ndarray, flags: np.ndarray, maps: np.ndarray) -> None:
-    """Each loop has few arrays and no branch, so that it runs on whole vectors."""
-    height, width = image.shape
-    columns, nothing = (width + BLOCK - 1) // BLOCK, np.float32(-np.inf)
-    lines = np.full((BLOCK, columns * BLOCK), nothing)
-    for row in range((height + BLOCK - 1) // BLOCK):
-        for k in range(BLOCK):
-            y = min(row * BLOCK + k, height - 1)
-            line, flagged, kept, is_inside = image[y], flags[y % len(flags)], lines[k], row * BLOCK + k < height
-            for x in range(width):
-                value = line[x]  # read before the choice, which otherwise compiles to slow masked moves
-                kept[x] = value if (flagged[x] == 0) & is_inside else nothing
-        count, mean, scatter, peak = maps[0, row], maps[1, row], maps[2, row], maps[3, row]
-        for column in range(columns):
-            n, first, second, top = np.float32(0), 0.0, 0.0, nothing
-            for k in range(BLOCK):
-                for step in range(BLOCK):
-                    value = lines[k, column * BLOCK + step]
-                    light = np.float64(value if value > nothing else np.float32(0))
-                    n, first, second = n + np.float32(value > nothing), first + light, second + light * light
-                    top = value if value > top else top
-            level = first / (n if n > 1 else 1.0)
-            variance = (second - first * level) / (n - 1 if n > 2 else 1.0)
-            count[column], mean[column], peak[column] = n, level, top if n > 0 else 0.0
-            scatter[column] = np.sqrt(variance) if variance > (ROUNDING * level) ** 2 else 0.0

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy import fft
 
-from propercoadd_cli.jit import compiled
 from propercoadd_cli.measure.blocks import BLOCK
 from propercoadd_cli.model.psf import fit_stamp
 
@@ -95,38 +94,27 @@ def _sample_covariance(image: np.ndarray, blank: np.ndarray, most: int, reach: i
     room = bands.sum(axis=1, dtype=np.uint8).reshape(rows * columns, -1).sum(axis=1)
     roomy = np.flatnonzero(room >= room.max() / 2)
     row, column = np.divmod(roomy[np.linspace(0, len(roomy) - 1, min(most, len(roomy))).astype(int)], columns)
-    products, pairs = sums = np.zeros((2, 2 * reach + 1, 2 * reach + 1))
-    _sum_products(image, is_open, row * height, column * width, (height, width), sums)
+
+    def patches_of(plane: np.ndarray, step: int) -> np.ndarray:
+        whole = plane[: rows * height // step, : columns * width // step]
+        return whole.reshape(rows, height // step, columns, width // step)[row, :, column]
+
+    pixels = patches_of(image, 1)
+    good = patches_of(is_open, BLOCK).repeat(BLOCK, 2).repeat(BLOCK, 1) & np.isfinite(pixels)
+    padded = np.zeros((2, len(row), height + reach, width + reach), np.float32)
+    np.copyto(padded[0, :, :height, :width], pixels, where=good)
+    padded[1, :, :height, :width] = good
+    products, pairs = (_sum_products(patches, reach) for patches in padded)
     lags = products / np.maximum(pairs, 1)
     return Covariance(lags / max(lags[reach, reach], 1e-30), max(pairs[reach, reach + 1], 1) ** -0.5)
 
 
-@compiled
-def _sum_products(
-    image: np.ndarray, is_open: np.ndarray, y0: np.ndarray, x0: np.ndarray, shape: tuple[int, int], sums: np.ndarray
-) -> None:
-    """For each lag, the products of good pixels within the patches, and their number.
-
-    A patch lies in one line, with zeros between its rows, so that each lag is one shift.
-    """
-    reach, (height, width) = sums.shape[1] // 2, shape
-    span = width + reach
-    lines = np.zeros((2, (height + reach + 1) * span), np.float32)
-    for patch in range(len(y0)):
-        for y in range(height):
-            line, blocks = image[y0[patch] + y, x0[patch] :], is_open[(y0[patch] + y) // BLOCK, x0[patch] // BLOCK :]
-            values, good = lines[0, y * span :], lines[1, y * span :]
-            for x in range(width):
-                is_good = blocks[x // BLOCK] & (line[x] == line[x])
-                values[x], good[x] = line[x] if is_good else np.float32(0), is_good
-        for kind in range(2):
-            for dy in range(reach + 1):
-                for dx in range(-reach if dy else 0, reach + 1):
-                    total, here, there = np.float32(0), lines[kind], lines[kind, dy * span + dx :]
-                    for k in range(height * span):
-                        total += here[k] * there[k]
-                    sums[kind, reach + dy, reach + dx] += total
-                    sums[kind, reach - dy, reach - dx] = sums[kind, reach + dy, reach + dx]
+def _sum_products(patches: np.ndarray, reach: int) -> np.ndarray:
+    """For each lag, the sum of the products of pixels. The patches end in `reach` rows and columns of zeros."""
+    line, lags = patches.ravel(), np.arange(-reach, reach + 1)
+    shifts = (lags[:, None] * patches.shape[2] + lags).ravel()
+    later = [line[shift:] @ line[: len(line) - shift] for shift in shifts[len(shifts) // 2 :]]
+    return np.reshape(later[:0:-1] + later, (len(lags), len(lags))).astype(float)
 
 
 def _central_lags(wrapped: np.ndarray) -> np.ndarray:

@@ -2,11 +2,10 @@
 
 import numpy as np
 
+from propercoadd_cli.compiled.sky import sum_segments
 from propercoadd_cli.deferred import ndimage
-from propercoadd_cli.jit import compiled
-from propercoadd_cli.measure.blocks import BLOCK, robust_scatter, sample
+from propercoadd_cli.measure.blocks import BLOCK, median, robust_scatter, row_medians, sample
 from propercoadd_cli.model.box import Box
-from propercoadd_cli.model.scan import nth_smallest
 
 FLAT_PATCH = 3  # blocks a side; whole-number noise of 0.4 or more hardly ever leaves so many pixels equal
 WIDEST_STRIP = 12  # blocks
@@ -30,44 +29,20 @@ def dark_edges(means: np.ndarray, usable: np.ndarray, shape: tuple[int, int], no
     dark = np.zeros_like(usable)
     rows, columns = (-(-side // BLOCK) for side in shape)
     if min(rows, columns) >= 4 * WIDEST_STRIP:
-        _mark_dark_edges(means, usable, rows, columns, noise, dark)
+        for turns in range(4):
+            level, seen, marks = (np.rot90(plane[:rows, :columns], turns) for plane in (means, usable, dark))
+            lines = np.where(seen[: 2 * WIDEST_STRIP], level[: 2 * WIDEST_STRIP], np.nan)
+            marks[: _dark_width(row_medians(lines, np.inf).astype(float), noise)] = True
     return dark
 
 
-@compiled
-def _mark_dark_edges(
-    means: np.ndarray, usable: np.ndarray, rows: int, columns: int, noise: float, dark: np.ndarray
-) -> None:
-    profile, values = np.empty(2 * WIDEST_STRIP), np.empty(max(rows, columns))
-    for edge in range(4):
-        is_side = edge >= 2
-        length, lines = (rows, columns) if is_side else (columns, rows)
-        first, inward = (lines - 1, -1) if edge % 2 else (0, 1)
-        for depth in range(len(profile)):
-            line, count = first + inward * depth, 0
-            for k in range(length):
-                y, x = (k, line) if is_side else (line, k)
-                values[count] = means[y, x]
-                count += usable[y, x]
-            profile[depth] = nth_smallest(values[:count], count // 2) if count else np.inf
-        for depth in range(_dark_width(profile, noise)):
-            for k in range(length):
-                y, x = (k, first + inward * depth) if is_side else (first + inward * depth, k)
-                dark[y, x] = True
-
-
-@compiled
 def _dark_width(profile: np.ndarray, noise: float) -> int:
     """From the median of each line of blocks, counted from an edge; it is infinite where a line has none."""
-    inner, steps = np.empty(WIDEST_STRIP), np.empty(WIDEST_STRIP - 1)
-    for k in range(WIDEST_STRIP):
-        inner[k] = profile[WIDEST_STRIP + k]
-        if inner[k] == np.inf:
-            return 0
-        if k:
-            steps[k - 1] = inner[k] - inner[k - 1]
+    inner = profile[WIDEST_STRIP:]
+    if inner.max() == np.inf:
+        return 0
     # The sky's own slope, as the lines farther in show it, is no step.
-    slope, sky = max(nth_smallest(steps, len(steps) // 2), 0.0), nth_smallest(inner, len(inner) // 2)
+    slope, sky = max(median(np.diff(inner)), 0.0), median(inner)
     for width in range(WIDEST_STRIP):
         is_low = sky - profile[width] > DARK * noise + 2 * slope * (1.5 * WIDEST_STRIP - width)
         if not is_low and profile[width] < np.inf:
@@ -83,8 +58,7 @@ def bad_columns(image: np.ndarray) -> tuple[Box, ...]:
     height, width = image.shape
     if height < SEGMENT * SEGMENTS_IN_A_RUN or width < SEGMENT:
         return ()
-    sums = np.zeros((height // SEGMENT, width), np.float32)
-    _sum_segments(image, sums)
+    sums = sum_segments(image, SEGMENT, SEGMENT_CLIP)
     left, right = sums[:, 2:-2] - sums[:, :-4], sums[:, 2:-2] - sums[:, 4:]
     limit = SEGMENT_SIGMAS * max(robust_scatter(sample(left.ravel(), 3000)), SEGMENT**0.5)
     boxes = []
@@ -97,17 +71,6 @@ def bad_columns(image: np.ndarray) -> tuple[Box, ...]:
                     start, end = int(run[0] - 1) * SEGMENT, int(run[-1] + 2) * SEGMENT
                     boxes.append(Box(x + 2, x + 3, max(start, 0), min(end, height)))
     return tuple(boxes)
-
-
-@compiled
-def _sum_segments(image: np.ndarray, sums: np.ndarray) -> None:
-    clip = np.float32(SEGMENT_CLIP)
-    for y in range(len(sums) * SEGMENT):
-        line, total = image[y], sums[y // SEGMENT]
-        for x in range(len(line)):
-            value = line[x] if line[x] == line[x] else np.float32(0)
-            value = clip if value > clip else value
-            total[x] += -clip if value < -clip else value
 
 
 def covering_boxes(marked: np.ndarray, shape: tuple[int, int]) -> tuple[Box, ...]:

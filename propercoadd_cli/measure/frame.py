@@ -5,10 +5,10 @@ from dataclasses import fields, replace
 
 import numpy as np
 
+from propercoadd_cli.compiled.sky import normalise
 from propercoadd_cli.errors import UnusableFrame
-from propercoadd_cli.jit import compiled
 from propercoadd_cli.measure.background import survey_background
-from propercoadd_cli.measure.blocks import Tiling, flag_rows
+from propercoadd_cli.measure.blocks import Tiling
 from propercoadd_cli.measure.correlation import blank_covariance, noise_correlation
 from propercoadd_cli.measure.dead import bad_columns
 from propercoadd_cli.measure.noise import smooth_plane
@@ -101,7 +101,7 @@ def _measure_coadd(frame: Frame, pixels: Pixels) -> Measurement:
         raise UnusableFrame(frame.name, "the coadd holds no data; make it again from its frames")
     image = pixels.image
     cores = saturated_cores(saturated_pixels(pixels, np.inf))
-    _normalise(image, flag_rows(pixels), np.zeros((1, image.shape[1]), np.float32), pixels.sigma)
+    normalise(image, pixels.flags, np.zeros((1, image.shape[1]), np.float32), pixels.sigma)
     stars = find_stars(image, frame.psf, cores, None)
     rows, columns = (
         np.clip(np.rint(at).astype(int), 0, side - 1) for at, side in zip((stars.y, stars.x), frame.shape, strict=True)
@@ -176,22 +176,11 @@ def _in_stored_units(stars: Stars, noise: np.ndarray) -> Stars:
 
 def _normalised(pixels: Pixels, sky: Mesh, noise: Mesh) -> np.ndarray:
     """Turn the image, in place, into one with no sky, noise 1 and NaN in its bad pixels."""
-    image, flags = pixels.image, flag_rows(pixels)
+    image, flags = pixels.image, pixels.flags
     height, width = image.shape
     step = height if sky.is_constant and noise.is_constant else STRIP
     for y in range(0, height, step):
         end = min(y + step, height)
         maps = (mesh.on_box(Box(0, width, y, y + 1 if mesh.is_constant else end)) for mesh in (sky, noise))
-        _normalise(image[y:end], flags if pixels.flags is None else flags[y:end], *maps)
+        normalise(image[y:end], None if flags is None else flags[y:end], *maps)
     return image
-
-
-@compiled
-def _normalise(image: np.ndarray, flags: np.ndarray, sky: np.ndarray, noise: np.ndarray) -> None:
-    """All but `image` may be one row that stands for every row."""
-    for y in range(image.shape[0]):
-        line, flagged, level, sigma = image[y], flags[y % len(flags)], sky[y % len(sky)], noise[y % len(noise)]
-        for x in range(len(line)):
-            value = (line[x] - level[x]) / sigma[x]
-            # Beyond this no value is light, and its square would overflow.
-            line[x] = value if (flagged[x] == 0) & (abs(value) < np.float32(1e12)) else np.float32(np.nan)

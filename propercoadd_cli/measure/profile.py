@@ -4,10 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from propercoadd_cli.jit import compiled, compiled_brief
+from propercoadd_cli.model.least_squares import solve
 from propercoadd_cli.model.psf import FWHM_PER_SIGMA, fwhm
 
 TYPICAL_BETA = 3.5  # between pure turbulence, 4.8, and most real images, 2.5
+BETA_DOUBT = 0.15  # of 1 / beta
 BETA_RANGE = 1.6, 30.0  # toward 1 the wings hold endless light, and any error in them is multiplied
 WING_TOLERANCE = 0.05  # of the profile: keeps the core from deciding the wings
 LEAST_ENCLOSED = 0.7
@@ -23,20 +24,10 @@ def offsets(side: int) -> tuple[np.ndarray, np.ndarray]:
 
 def core_moments(stamp: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Centre (x, y) and covariance of the Gaussian whose square has the moments of the stamp's square."""
-    x, y, xx, xy, yy = _moments_of_square(np.ascontiguousarray(stamp, np.float32))
-    return np.array([x, y]), np.array([[2 * xx, 2 * xy], [2 * xy, 2 * yy]])
-
-
-@compiled_brief
-def _moments_of_square(stamp: np.ndarray) -> tuple[float, float, float, float, float]:
-    half, total, x, y, xx, xy, yy = len(stamp) // 2, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-    for v in range(-half, len(stamp) - half):
-        for u in range(-half, len(stamp) - half):
-            weight = max(float(stamp[half + v, half + u]), 0.0) ** 2
-            total, x, y = total + weight, x + weight * u, y + weight * v
-            xx, xy, yy = xx + weight * u * u, xy + weight * u * v, yy + weight * v * v
-    x, y = x / total, y / total
-    return x, y, xx / total - x * x, xy / total - x * y, yy / total - y * y
+    powers = (np.arange(len(stamp)) - float(len(stamp) // 2)) ** np.arange(3)[:, None]
+    moments = powers @ np.maximum(stamp, 0, dtype=float) ** 2 @ powers.T
+    (_, x, xx), (y, xy, _), (yy, _, _) = (moments / moments[0, 0]).tolist()
+    return np.array([x, y]), 2 * np.array([[xx - x * x, xy - x * y], [xy - x * y, yy - y * y]])
 
 
 def centroids(stamps: np.ndarray, width: float) -> np.ndarray:
@@ -58,70 +49,36 @@ def moffat(half: int, covariance: np.ndarray, beta: float = TYPICAL_BETA) -> np.
 
 def fit_moffat(stamp: np.ndarray, variance: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The centred elliptical Moffat profile nearest to `stamp`. Where the wings are lost in noise they are typical."""
-    x, y = offsets(len(stamp))
-    squares = np.array([x * x, 2 * x * y, y * y], np.float64).reshape(3, -1)
-    start = moffat(len(stamp) // 2, covariance).ravel()
-    data, inverse = stamp.ravel().astype(np.float64), np.linalg.inv(covariance) / 2
+    x, y = (axis.ravel() for axis in offsets(len(stamp)))
+    data, start = stamp.ravel().astype(np.float64), moffat(len(stamp) // 2, covariance).ravel()
     peak = max(data @ start / (start @ start), 1e-3) * start.max()
     weight = 1 / (variance.ravel() + (WING_TOLERANCE * np.maximum(data, peak * start / start.max())) ** 2)
-    prior = np.array([0, 0, 0, 0, 0.15**-2])
+    # The profile is the same at opposite points, so each pair is fitted as one.
+    half = len(data) // 2 + 1
+    weight[half - 1] /= 2
+    root = np.sqrt((weight + weight[::-1])[:half])
+    data, x, y = (weight * data + (weight * data)[::-1])[:half] / root, x[:half], y[:half]
 
-    def evaluate(p: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        model, normal, pull = np.empty(len(data)), np.empty((5, 5)), np.empty(5)
-        loss = _moffat_equations(p, squares, data, weight, model, normal, pull)
-        offset = p - 1 / TYPICAL_BETA
-        return loss + prior[4] * offset[4] ** 2, model, normal + np.diag(prior), pull - prior * offset
+    def profile(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """exp(height) (1 + q / beta) ** -beta, with q = (a x + b y)² + (c y)². The last value is the prior's."""
+        height, a, b, c, inverse_beta = parameters
+        u, v = a * x + b * y, c * y
+        q = u * u + v * v
+        base = 1 + inverse_beta * q
+        logarithm = np.log(base) / inverse_beta
+        values = root * np.exp(height - logarithm)
+        fall, slopes = -2 * values / base, np.zeros((5, half + 1))
+        slopes[:4, :half] = values, fall * u * x, fall * u * y, fall * v * y
+        slopes[4] = np.append(values * (logarithm - q / base) / inverse_beta, 1 / BETA_DOUBT)
+        return np.append(values, inverse_beta / BETA_DOUBT), slopes
 
-    p = np.array([np.log(peak), *inverse.ravel()[[0, 1, 3]], 1 / TYPICAL_BETA])
-    (loss, model, normal, pull), damping = evaluate(p), 1e-3
-    for _ in range(20):
-        trial = p + np.linalg.solve(normal + damping * np.diag(np.diag(normal) + 1e-30), pull)
-        trial[4] = np.clip(trial[4], 1 / BETA_RANGE[1], 1 / BETA_RANGE[0])
-        valid = trial[1] > 0 and trial[1] * trial[3] > trial[2] ** 2 and abs(trial[0] - p[0]) < 2
-        if not valid or (outcome := evaluate(trial))[0] > loss:
-            damping = 10 * damping + 0.01
-            continue
-        gain, p, (loss, model, normal, pull), damping = loss - outcome[0], trial, outcome, damping / 10
-        if gain < 0.3:
-            break
-    return model.reshape(stamp.shape)
-
-
-@compiled
-def _moffat_equations(
-    p: np.ndarray,
-    squares: np.ndarray,
-    data: np.ndarray,
-    weight: np.ndarray,
-    model: np.ndarray,
-    normal: np.ndarray,
-    pull: np.ndarray,
-) -> float:
-    """Fill in the model and the normal equations of a step from `p`, and return chi-squared.
-
-    The profile is exp(p0) (1 + q / beta) ** -beta, with q a quadratic form in p1..p3 and p4 = 1 / beta.
-    """
-    slopes, loss = np.empty((5, len(data))), 0.0
-    for k in range(len(data)):
-        q = p[1] * squares[0, k] + p[2] * squares[1, k] + p[3] * squares[2, k]
-        base = 1 + p[4] * q
-        logarithm = np.log(base) / p[4]
-        model[k] = slopes[0, k] = value = np.exp(p[0] - logarithm)
-        for term in range(3):
-            slopes[1 + term, k] = -value * squares[term, k] / base
-        slopes[4, k] = value * (logarithm - q / base) / p[4]
-        loss += weight[k] * (data[k] - value) ** 2
-    for i in range(5):
-        total = 0.0
-        for k in range(len(data)):
-            total += slopes[i, k] * weight[k] * (data[k] - model[k])
-        pull[i] = total
-        for j in range(i + 1):
-            total = 0.0
-            for k in range(len(data)):
-                total += slopes[i, k] * weight[k] * slopes[j, k]
-            normal[i, j] = normal[j, i] = total
-    return loss
+    (a, _), (b, c) = np.linalg.cholesky(np.linalg.inv(covariance) / 2)
+    first, room = np.array([np.log(peak), a, b, c]), np.array([10, np.inf, np.inf, np.inf])
+    bounds = np.append(first - room, 1 / BETA_RANGE[1]), np.append(first + room, 1 / BETA_RANGE[0])
+    wanted = np.append(data, 1 / TYPICAL_BETA / BETA_DOUBT)
+    best = solve(profile, wanted, np.append(first, 1 / TYPICAL_BETA), bounds, tolerance=0.3)
+    values = profile(best.parameters)[0][:half] / root
+    return np.concatenate([values, values[-2::-1]]).reshape(stamp.shape)
 
 
 def enclosed_share(stamp: np.ndarray) -> float:

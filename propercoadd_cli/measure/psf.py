@@ -9,7 +9,7 @@ import numpy as np
 
 from propercoadd_cli.measure.blocks import median
 from propercoadd_cli.measure.denoise import fit_distortions, significant_detail
-from propercoadd_cli.measure.fitting import cut_out, fit_stars, stamps_at, window_half
+from propercoadd_cli.measure.fitting import StarModels, cut_out, fit_stars, window_half
 from propercoadd_cli.measure.peaks import find_peaks, spread_out, strike_spikes
 from propercoadd_cli.measure.polynomial import powers_up_to
 from propercoadd_cli.measure.profile import centroids, enclosed_share, fit_moffat, moffat, offsets
@@ -100,19 +100,22 @@ def _model(image: np.ndarray, stars: Shapes, degree: int, photon_noise: float | 
     psf = PolynomialPsf.constant(moffat(half, covariance) if smooth_only else _median_star(cut, stars, width))
 
     for tolerance in TOLERANCES:
-        models = stamps_at(psf, x, y)
-        fits = fit_stars(image, models, x, y, window_half(models[0]))
-        models, fits = np.broadcast_to(models, (len(x), *models.shape[1:]))[fits.flux > 0], fits.pick(fits.flux > 0)
+        fits = fit_stars(image, psf, x, y, window_half(psf.at(x[0], y[0])))
+        fits = fits.pick(fits.flux > 0)
         if not len(fits.x):
             return None
         photons = fits.photon_noise() if photon_noise is None else photon_noise
         good = fits.well_fitted(photons)
         if tolerance < TOLERANCES[0] and good.any():
-            models, fits = models[good], fits.pick(good)
+            fits = fits.pick(good)
         while degree and len(fits.x) < 0.8 * STARS_A_TERM * len(powers_up_to(degree)):
             degree -= 1
+        models = StarModels.of(psf, fits.x, fits.y).centred(half)
         x, y = np.array([fits.x, fits.y]) + (0 if smooth_only or jump else centroids(models, long))
-        values, weights = star_pixels(cut(x, y), models, fits.flux, photons, width, tolerance)
+        light = models * fits.flux.astype(np.float32)[:, None, None]
+        values = cut(x, y) - light
+        weights = star_pixels(values, light, fits.flux, photons, width, tolerance)
+        values += models
         planes = _fit_planes(values, weights, field_terms(x, y, image.shape, degree), covariance, smooth_only)
         if not planes[0].sum() > 0:
             return None
@@ -120,7 +123,7 @@ def _model(image: np.ndarray, stars: Shapes, degree: int, photon_noise: float | 
         planes = (planes / planes[0].sum()).astype(np.float32)
         psf = PolynomialPsf(planes, powers_up_to(degree), columns / 2, rows / 2, columns / 2, rows / 2)
 
-    psf = _tapered(psf, stamps_at(psf, x, y).mean(axis=0))
+    psf = _tapered(psf, StarModels.of(psf, x, y).centred(half).mean(axis=0))
     counted = f"{len(x)} star{'s' * (len(x) > 1)}"
     if smooth_only:
         warning = f"too few bright stars for a full PSF model; a Moffat profile fitted to {counted} is used"
@@ -160,7 +163,7 @@ def _median_star(cut: Callable[[np.ndarray, np.ndarray], np.ndarray], stars: Sha
     bright = stars.pick(np.arange(np.clip(np.count_nonzero(stars.flux > stars.flux[0] / 10), FEWEST_STARS, 25)))
     stamps = cut(bright.x, bright.y)
     # The light of a galaxy under most of the stars would else pass for wings.
-    around = np.nan_to_num(stamps.reshape(len(stamps), -1)[:, outskirts(stamps.shape[1])[::3]])
+    around = np.nan_to_num(outskirts(stamps, 3))
     levels = np.partition(around, around.shape[1] // 2)[:, around.shape[1] // 2]
     stamps -= pedestals(levels, np.full(len(levels), around.shape[1]), bright.flux / stamps[0].size)[:, None, None]
     stamps = np.nan_to_num(stamps) / bright.flux[:, None, None]

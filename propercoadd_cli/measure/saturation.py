@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from propercoadd_cli.jit import compiled
-from propercoadd_cli.measure.blocks import BLOCK, Blocks, flag_rows
-from propercoadd_cli.model.connected import take_group, touching_groups
+from propercoadd_cli.deferred import ndimage
+from propercoadd_cli.measure.blocks import BLOCK, Blocks
 from propercoadd_cli.model.frame import SATURATED, Pixels
-from propercoadd_cli.model.scan import any_set, find_above
 
 LOWEST_CEILING = 30.0  # sigmas above the sky; below it noise alone can flatten a top
 OBJECTS = 12  # the brightest ones that are looked at
@@ -22,7 +20,6 @@ STARLIKE = 0.09  # a block's mean over its peak: a lone hot pixel gives a sixtee
 TIED_PIXELS, TIED_SHARE = 3, 0.08  # exactly at the peak, and their share of the core: more than rounding gives
 SAME_CEILING = 0.8, 1.15  # how far flat-fielding moves the ceiling from star to star
 UNCLIPPED = 0.02, 0.7  # of the ceiling: stars that show the PSF's own top
-_USUAL_SATURATED = 2**16  # pixels; a frame with more is searched twice
 USUAL_TOP = 0.4  # the most area that their tops have, over that of a clipped one
 
 
@@ -77,29 +74,13 @@ def measure_saturation(pixels: Pixels, blocks: Blocks, sky: float, noise: float)
 def saturated_pixels(pixels: Pixels, level: float, highest: float = np.inf) -> np.ndarray:
     """The rows and columns of the pixels that are flagged as saturated or reach `level`. No good one tops `highest`."""
     limit = np.float32(level if level < np.finfo(np.float32).max else np.inf)
-    if (limit == np.inf or limit > highest) and pixels.flags is None:
-        return np.zeros((2, 0), np.intp)
-    evidence, places = (pixels.image, flag_rows(pixels), limit), np.empty((2, _USUAL_SATURATED), np.intp)
-    if (count := _list_saturated(*evidence, places)) > _USUAL_SATURATED:
-        places = np.empty((2, count), np.intp)
-        _list_saturated(*evidence, places)
-    return places[:, :count]
-
-
-@compiled
-def _list_saturated(image: np.ndarray, flags: np.ndarray, limit: np.float32, places: np.ndarray) -> int:
-    """Lists as many as `places` holds, and counts all."""
-    width = image.shape[1]
-    count, marks, in_row = 0, np.empty(width, np.uint8), np.empty(width, np.intp)
-    for y in range(len(image)):
-        line, flagged = image[y], flags[y % len(flags)]
-        for x in range(width):
-            marks[x] = np.uint8(line[x] >= limit) | flagged[x] & np.uint8(SATURATED)
-        for k in range(find_above(marks, np.uint8(0), in_row) if any_set(marks) else 0):
-            if count < places.shape[1]:
-                places[0, count], places[1, count] = y, in_row[k]
-            count += 1
-    return count
+    if pixels.flags is not None and np.bitwise_or.reduce(pixels.flags, axis=None) & SATURATED:
+        places = [np.flatnonzero((pixels.flags & SATURATED).astype(bool))]
+    else:
+        places = [np.zeros(0, np.intp)]
+    if limit < np.inf and (limit <= highest or pixels.flags is not None):
+        places.append(np.flatnonzero(pixels.image >= limit))
+    return np.array(np.divmod(np.unique(np.concatenate(places)), pixels.image.shape[1]))
 
 
 def saturated_cores(places: np.ndarray) -> np.ndarray:
@@ -110,10 +91,7 @@ def saturated_cores(places: np.ndarray) -> np.ndarray:
     cells -= cells.min(axis=1, keepdims=True)
     touched = np.zeros(cells.max(axis=1) + 1, bool)
     touched[tuple(cells)] = True
-    grouped, starts = touching_groups(touched)
-    labels = np.empty(touched.shape, np.intp)
-    labels[tuple(grouped)] = np.repeat(np.arange(len(starts)), np.diff(starts, append=grouped.shape[1]))
-    patch = labels[tuple(cells)]
+    patch = ndimage.label(touched, np.ones((3, 3)))[0][tuple(cells)].astype(np.intp) - 1
     # A pixel counts by the lengths of its row and its column, so that a bleed trail hardly moves the centre.
     weight = np.ones(len(patch))
     for line in places:
@@ -134,63 +112,36 @@ def _starlike(blocks: Blocks, sky: float, lowest: float) -> _Bright:
 def _tops(pixels: Pixels, bright: _Bright, sky: float, lowest: float, highest: float) -> list[_Top]:
     """The brightest objects that peak between two heights above the sky."""
     rows, columns, heights = (values[bright.heights > lowest] for values in bright)
-    table = np.empty((OBJECTS, len(_Top._fields)))
-    count = _find_tops(pixels.image, flag_rows(pixels), rows, columns, heights, float(sky), float(highest), table)
-    return [_Top(height, *map(int, areas)) for height, *areas in table[:count].tolist()]
-
-
-@compiled
-def _find_tops(
-    image: np.ndarray,
-    flags: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    heights: np.ndarray,
-    sky: float,
-    highest: float,
-    table: np.ndarray,
-) -> int:
-    """Fills rows of `table` with the fields of a _Top, and returns their number. `heights` is used up."""
-    count = 0
+    tops: list[_Top] = []
     for _ in range(OBJECTS if highest == np.inf else 6 * OBJECTS):
-        height, row, column = 0.0, 0, 0
-        for k in range(len(heights)):
-            if heights[k] > height:
-                height, row, column = heights[k], rows[k], columns[k]
-        if height == 0 or count == OBJECTS:
+        if not len(heights) or len(tops) == OBJECTS:
             break
-        for k in range(len(heights)):
-            heights[k] *= max(abs(rows[k] - row), abs(columns[k] - column)) > HALF_WINDOW // BLOCK
-        if height < highest:
-            count += _measure_top(image, flags, row * BLOCK, column * BLOCK, sky, height, table[count])
-    return count
+        first = heights.argmax()
+        row, column, height = int(rows[first]), int(columns[first]), float(heights[first])
+        if height < highest and (top := _measure_top(pixels, row * BLOCK, column * BLOCK, sky, height)):
+            tops.append(top)
+        apart = np.maximum(np.abs(rows - row), np.abs(columns - column)) > HALF_WINDOW // BLOCK
+        rows, columns, heights = rows[apart], columns[apart], heights[apart]
+    return tops
 
 
-@compiled
-def _measure_top(
-    image: np.ndarray, flags: np.ndarray, y: int, x: int, sky: float, height: float, fields: np.ndarray
-) -> bool:
-    """The object that peaks in the block at (x, y); False if its top is already flagged."""
-    y0, x0 = max(y - HALF_WINDOW, 0), max(x - HALF_WINDOW, 0)
-    window = image[y0 : y + BLOCK + HALF_WINDOW, x0 : x + BLOCK + HALF_WINDOW]
-    skirt, places = np.zeros(window.shape, np.uint8), np.empty((2, window.size), np.intp)
-    count, in_top, peak, peak_y, peak_x = 0, 0, -np.inf, 0, 0
-    for i in range(window.shape[0]):
-        for j in range(window.shape[1]):
-            value, flag = window[i, j] - sky, flags[(y0 + i) % len(flags), x0 + j]
-            blocks_away = max(abs((y0 + i - y) // BLOCK), abs((x0 + j - x) // BLOCK))
-            if flag & SATURATED or (flag and value > height and blocks_away <= 1):
-                return False  # the rim of a masked top is level too
-            if not flag and value > SKIRT * height:
-                skirt[i, j], places[0, count], places[1, count] = 1, i, j
-                count, in_top = count + 1, in_top + (value >= TOP * height)
-                if value > peak and blocks_away == 0:
-                    peak, peak_y, peak_x = value, i, j
-    if in_top > 2:  # else it is not flat, whoever else is in the window
-        count = int(take_group(skirt, peak_y, peak_x, np.bool_(False), places, np.intp(0)))
-    tied, top, core = 0, 0, 0
-    for k in range(count):
-        value = window[places[0, k], places[1, k]] - sky
-        tied, top, core = tied + (value >= height), top + (value >= TOP * height), core + (value >= CORE * height)
-    fields[0], fields[1], fields[2], fields[3], fields[4] = height, tied, top, core, count
-    return True
+def _measure_top(pixels: Pixels, y: int, x: int, sky: float, height: float) -> _Top | None:
+    """The object that peaks in the block at (x, y); None if its top is already flagged."""
+
+    def around(reach: int) -> tuple[slice, slice]:
+        return np.s_[max(y - reach, 0) : y + BLOCK + reach, max(x - reach, 0) : x + BLOCK + reach]
+
+    window = around(HALF_WINDOW)
+    light = pixels.image[window].astype(float) - sky
+    if pixels.flags is not None:
+        masked = pixels.image[around(BLOCK)][pixels.flags[around(BLOCK)] > 0].astype(float) - sky
+        if (pixels.flags[window] & SATURATED).any() or (masked > height).any():
+            return None  # the rim of a masked top is level too
+        light[pixels.flags[window] > 0] = 0
+    skirt = light > SKIRT * height
+    if np.count_nonzero(light >= TOP * height) >= TIED_PIXELS:  # else it is not flat, whoever else is in the window
+        labels, block = ndimage.label(skirt)[0], np.s_[y - window[0].start :, x - window[1].start :]
+        skirt = labels == labels[block][:BLOCK, :BLOCK].flat[light[block][:BLOCK, :BLOCK].argmax()]
+    light = light[skirt]
+    tied, top, core = (int(np.count_nonzero(light >= share * height)) for share in (1, TOP, CORE))
+    return _Top(height, tied, top, core, len(light))

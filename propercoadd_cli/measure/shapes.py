@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from propercoadd_cli.compiled.stars import fit_gaussians
 from propercoadd_cli.deferred import spatial
-from propercoadd_cli.jit import compiled
 from propercoadd_cli.measure.blocks import median, robust_scatter
 from propercoadd_cli.measure.peaks import Peaks, first_of_each, spread_out
 from propercoadd_cli.measure.polynomial import powers_up_to
@@ -18,8 +18,6 @@ MOST_SOURCES = 400
 NARROWEST = 1.2 / FWHM_PER_SIGMA  # anything thinner is a track or a clump of hot pixels
 SUSPECT = 2.0 / FWHM_PER_SIGMA
 WIDEST = 80 / FWHM_PER_SIGMA
-WINDOW_FLOOR = 0.6  # added to the variance of a window, which would else close in on one pixel of a sharp star
-WINDOW_REACH = 3.7  # sigmas
 LEAST_SNR = 10.0  # below it a size says nothing
 LOCUS_WIDTH = 0.05  # in the logarithm of the size
 LEAST_SCATTER, MOST_SCATTER = 0.012, 0.05  # of true stars about the trend of their shapes over the field
@@ -78,10 +76,8 @@ def field_terms(x: np.ndarray, y: np.ndarray, shape: tuple[int, ...], degree: in
 def measure_shapes(image: np.ndarray, peaks: Peaks, fwhm: float) -> Shapes:
     """The whole, bright sources among the peaks, starting each from a width of `fwhm`."""
     chosen = spread_out(peaks.x, peaks.y, image.shape, MOST_SOURCES)
-    table = np.zeros((len(chosen), 6))
-    table[:, 0], table[:, 1], table[:, 3:5] = peaks.x[chosen], peaks.y[chosen], (fwhm / FWHM_PER_SIGMA) ** 2
-    _fit_gaussians(image, table)
-    shapes = Shapes(*table[table[:, 2] > 0].T)
+    shapes = Shapes(*fit_gaussians(image, peaks.x[chosen], peaks.y[chosen], fwhm / FWHM_PER_SIGMA, NARROWEST, WIDEST))
+    shapes = shapes.pick(shapes.flux > 0)
     shapes = shapes.pick(shapes.snr > LEAST_SNR * peaks.roughness)
     return shapes.pick(first_of_each(shapes.x, shapes.y, 2 * median(shapes.sigma))) if len(shapes.x) else shapes
 
@@ -154,56 +150,3 @@ def _trend(form: np.ndarray, weight: np.ndarray, terms: np.ndarray) -> tuple[int
         if strong or loss < best[0] * (0.95 - 2 / count):
             best = loss, degree, trend
     return best[1], best[2]
-
-
-@compiled
-def _fit_gaussians(image: np.ndarray, table: np.ndarray) -> None:
-    """Adapt each row (x, y, flux, xx, yy, xy) until it is its own best window. The flux stays 0 on failure."""
-    for star in range(len(table)):
-        x, y, xx, yy, xy = table[star, 0], table[star, 1], table[star, 3], table[star, 4], table[star, 5]
-        for _ in range(25):
-            wxx, wyy = xx + WINDOW_FLOOR, yy + WINDOW_FLOOR
-            determinant = wxx * wyy - xy * xy
-            a, b, c = wyy / determinant, -xy / determinant, wxx / determinant
-            stride = 1 + int(np.sqrt(determinant / (wxx + wyy)) / 4)
-            reach_x, reach_y = WINDOW_REACH * np.sqrt(wxx), WINDOW_REACH * np.sqrt(wyy)
-            total, sx, sy, sxx, syy, sxy, lost = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-            for j in range(int(y - reach_y + 1) // stride * stride, int(y + reach_y + 1), stride):
-                for i in range(int(x - reach_x + 1) // stride * stride, int(x + reach_x + 1), stride):
-                    dx, dy = i - x, j - y
-                    distance = a * dx * dx + 2 * b * dx * dy + c * dy * dy
-                    if distance > WINDOW_REACH**2:
-                        continue
-                    window = np.exp(-0.5 * distance)
-                    if not (0 <= j < image.shape[0] and 0 <= i < image.shape[1] and image[j, i] == image[j, i]):
-                        lost += window * window
-                        continue
-                    value = window * image[j, i]
-                    total, sx, sy = total + value, sx + value * dx, sy + value * dy
-                    sxx, syy, sxy = sxx + value * dx * dx, syy + value * dy * dy, sxy + value * dx * dy
-            if total <= 0:
-                break
-            sx, sy = sx / total, sy / total
-            sxx, syy, sxy = sxx / total - sx * sx, syy / total - sy * sy, sxy / total - sx * sy
-            seen = sxx * syy - sxy * sxy
-            if not (sxx > 0 and seen > 0):
-                break
-            # Inverse covariances add in a product of Gaussians. Taking off less than the window's bounds the growth.
-            part = 1.0
-            while (syy / seen - 1.2 * part * a) * (sxx / seen - 1.2 * part * c) <= (
-                sxy / seen + 1.2 * part * b
-            ) ** 2 or syy / seen <= 1.2 * part * a:
-                part *= 0.8
-            a, b, c = syy / seen - part * a, -sxy / seen - part * b, sxx / seen - part * c
-            change = abs(c / (a * c - b * b) - xx) / wxx + abs(a / (a * c - b * b) - yy) / wyy
-            xx, yy, xy = c / (a * c - b * b), a / (a * c - b * b), -b / (a * c - b * b)
-            x, y = x + 2 * sx, y + 2 * sy
-            middle, split = (xx + yy) / 2, np.sqrt((xx - yy) ** 2 / 4 + xy * xy)
-            if not (middle - split > (0.5 * NARROWEST) ** 2 and middle + split < WIDEST**2):
-                break
-            if change + 100 * (sx * sx / wxx + sy * sy / wyy) < 0.006:
-                if lost * stride**2 < 0.003 * np.pi * np.sqrt(determinant) and middle - split > NARROWEST**2:
-                    flux = total * stride**2 * np.sqrt(((xx + wxx) * (yy + wyy) - 4 * xy * xy) / determinant)
-                    table[star, 0], table[star, 1], table[star, 2] = x, y, flux
-                    table[star, 3], table[star, 4], table[star, 5] = xx, yy, xy
-                break

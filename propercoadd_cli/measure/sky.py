@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from propercoadd_cli.compiled.sky import mask_sources
 from propercoadd_cli.deferred import ndimage
-from propercoadd_cli.jit import compiled
 from propercoadd_cli.measure.blocks import BLOCK, Blocks, Tiling, median, robust_scatter, sample_places
 from propercoadd_cli.measure.surface import Surface, blur, fill_gaps, fit_polynomial, fit_surface, highest_degree
 from propercoadd_cli.model.mesh import Mesh
-from propercoadd_cli.model.scan import find_above
 
 SOURCE_SIGMAS = 3.7  # blank sky passes it so seldom that masking lowers the level by under 0.002 sigma
 ODD_BLOCK_SIGMAS = 5.0
@@ -84,7 +83,7 @@ def confirm_sky(blocks: Blocks, usable: np.ndarray, level: float, sigma: float) 
         deviation = np.where(usable, (blocks.mean - np.float32(level)) / np.float32(sigma / BLOCK), np.float32(0))
     blank = usable & (np.abs(deviation) < ODD_BLOCK_SIGMAS)
     blank &= blocks.scatter < _scatter_quantile(blocks.freedom, ODD_SCATTER_SIGMAS) * sigma
-    _strike_sources(deviation, WING_REACH, blank)
+    mask_sources(deviation, SOURCE_SIGMAS, WING_REACH, LONGEST_WING, blank)
     seen = deviation.take(sample_places(blank, 20_000))
     if 2 * np.count_nonzero(blank) < np.count_nonzero(usable) or abs(seen.mean()) > 0.1 or abs(seen.std() - 1) > 0.05:
         return None
@@ -124,32 +123,10 @@ def _blank_blocks(deviation: np.ndarray, allowed: np.ndarray, usable: np.ndarray
     enough = LEAST_BLANK * np.count_nonzero(allowed)
     for reach in (WING_REACH, WING_REACH / 2, 0.0):
         blank = allowed.copy()
-        _strike_sources(deviation, reach, blank)
+        mask_sources(deviation, SOURCE_SIGMAS, reach, LONGEST_WING, blank)
         if np.count_nonzero(blank) > enough:
             return blank
     return allowed if allowed.any() else usable
-
-
-@compiled
-def _strike_sources(deviation: np.ndarray, reach: float, blank: np.ndarray) -> None:
-    """Clear `blank` around whatever stands out after smoothing, the farther the brighter it is."""
-    rows, columns = deviation.shape
-    summed, heights = np.zeros(columns + 2, np.float32), np.zeros(columns, np.float32)
-    places = np.empty(columns, np.intp)
-    for y in range(rows):
-        above, here, below = deviation[max(y - 1, 0)], deviation[y], deviation[min(y + 1, rows - 1)]
-        for x in range(columns):
-            summed[x + 1] = above[x] + here[x] + here[x] + below[x]
-        for x in range(columns):
-            heights[x] = (summed[x] + 2 * summed[x + 1] + summed[x + 2]) / (6 * SOURCE_SIGMAS)
-        for k in range(find_above(heights, np.float32(1), places)):
-            x = places[k]
-            radius = min(reach * np.sqrt(np.sqrt(np.float64(heights[x]))), LONGEST_WING)
-            for j in range(max(y - int(radius), 0), min(y + int(radius) + 1, rows)):
-                half = int(np.sqrt(radius * radius - (j - y) * (j - y)))
-                run = blank[j, max(x - half, 0) : x + half + 1]
-                for i in range(len(run)):
-                    run[i] = False
 
 
 def _extended_sources(

@@ -4,15 +4,15 @@ from dataclasses import fields
 
 import numpy as np
 
+from propercoadd_cli.compiled.stars import cut_stamps
 from propercoadd_cli.deferred import fft
-from propercoadd_cli.jit import compiled, compiled_brief
-from propercoadd_cli.measure.fitting import Fits, cut_out, fit_stars, stamps_at, window_half
+from propercoadd_cli.measure.blocks import row_medians
+from propercoadd_cli.measure.fitting import Fits, StarModels, fit_stars, window_half
 from propercoadd_cli.measure.peaks import find_peaks, first_of_each, spread_out, strike_spikes
-from propercoadd_cli.measure.profile import core_moments
+from propercoadd_cli.measure.profile import core_moments, offsets
 from propercoadd_cli.measure.shapes import axes
 from propercoadd_cli.model.measurement import Stars
 from propercoadd_cli.model.psf import Psf, fit_stamp
-from propercoadd_cli.model.scan import nth_smallest
 
 MOST_STARS = 300
 MOST_SATURATED = 60
@@ -44,10 +44,9 @@ def find_stars(image: np.ndarray, psf: Psf, cores: np.ndarray, photon_noise: flo
     x, y = x[free], y[free]
     if not len(x):
         return saturated
-    stamps = stamps_at(psf, x, y)
     if _likeness_to_gaussian(stamp, centre, covariance) < BELL_SHAPED:
-        x, y = _best_overlap(image, stamps, x, y, half, int(long))
-    fits = fit_stars(image, stamps, x, y, half)
+        x, y = _best_overlap(image, psf, x, y, half, int(long))
+    fits = fit_stars(image, psf, x, y, half)
     fits = fits.pick((fits.snr > LEAST_SNR * peaks.roughness) & (np.hypot(fits.x - x, fits.y - y) < max(long, 2)))
     fits = fits.pick(_look_like_stars(fits, half))
     fits = fits.pick(np.argsort(-fits.snr, kind="stable"))
@@ -75,39 +74,17 @@ def find_stars(image: np.ndarray, psf: Psf, cores: np.ndarray, photon_noise: flo
 
 def _around(image: np.ndarray, x: np.ndarray, y: np.ndarray, radius: np.ndarray | float, count: int) -> np.ndarray:
     """For each (x, y), a row of the pixels at `count` points on a circle; NaN off the frame."""
-    circle, values = np.exp(2j * np.pi * np.arange(count) / count), np.empty((len(x), count), np.float32)
-    _read_circles(image, np.array([x, y, np.full(len(x), radius)], float), circle, values)
-    return values
-
-
-@compiled
-def _read_circles(image: np.ndarray, circles: np.ndarray, turns: np.ndarray, values: np.ndarray) -> None:
-    for star in range(len(values)):
-        x, y, radius = circles[0, star], circles[1, star], circles[2, star]
-        for k in range(len(turns)):
-            row, column = np.rint(y + radius * turns[k].imag), np.rint(x + radius * turns[k].real)
-            is_inside = 0 <= row < image.shape[0] and 0 <= column < image.shape[1]
-            values[star, k] = image[int(row), int(column)] if is_inside else np.nan
+    points = (x + 1j * y)[:, None] + np.reshape(radius, (-1, 1)) * np.exp(2j * np.pi * np.arange(count) / count)
+    return cut_stamps(image, points.real.ravel(), points.imag.ravel(), 0).reshape(points.shape)
 
 
 def _pedestals(image: np.ndarray, fits: Fits, stamp: np.ndarray, radius: int) -> np.ndarray:
     """The light that each star stands on, as on a galaxy; 0 where it might be noise."""
-    count, middle, levels = min(6 * radius, 64), np.array([len(stamp) // 2]), np.empty(len(fits.x))
-    (wings,) = _around(stamp, middle, middle, radius, count)
-    _find_levels(_around(image, fits.x, fits.y, radius, count), wings, fits.flux.copy(), levels)
-    return levels
-
-
-@compiled
-def _find_levels(rings: np.ndarray, wings: np.ndarray, fluxes: np.ndarray, levels: np.ndarray) -> None:
-    values = np.empty(len(wings))
-    for star in range(len(rings)):
-        good = 0
-        for k in range(len(wings)):
-            values[good] = rings[star, k] - fluxes[star] * (wings[k] if wings[k] == wings[k] else 0)
-            good += values[good] == values[good]
-        level = nth_smallest(values[:good], good // 2) if good else 0.0
-        levels[star] = level if level * np.sqrt(good) > 4 * 1.25 else 0.0  # four sigmas of a median
+    count, middle = min(6 * radius, 64), np.array([len(stamp) // 2])
+    wings = np.nan_to_num(_around(stamp, middle, middle, radius, count))
+    rings = _around(image, fits.x, fits.y, radius, count) - fits.flux.astype(np.float32)[:, None] * wings
+    levels = row_medians(rings, 0.0)
+    return np.where(levels * np.sqrt(np.isfinite(rings).sum(axis=1)) > 4 * 1.25, levels, 0)  # four sigmas of a median
 
 
 def _chance(half: int) -> float:
@@ -121,26 +98,21 @@ def _shoulder(stamp: np.ndarray) -> float:
     return float(min(row[x] + row[x + 2], column[y] + column[y + 2]) / (2 * row[x + 1]))
 
 
-@compiled_brief
 def _likeness_to_gaussian(stamp: np.ndarray, centre: np.ndarray, covariance: np.ndarray) -> float:
-    xx, xy, yy = covariance[0, 0] + 0.01, covariance[0, 1], covariance[1, 1] + 0.01
-    half, product, own, other = len(stamp) // 2, 0.0, 0.0, 0.0
-    for row in range(len(stamp)):
-        for column in range(len(stamp)):
-            x, y, value = column - half - centre[0], row - half - centre[1], float(stamp[row, column])
-            gaussian = np.exp(-0.5 * (yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy))
-            product, own, other = product + gaussian * value, own + value * value, other + gaussian * gaussian
-    return float(product / np.sqrt(own * other))
+    (xx, xy), (_, yy) = covariance + 0.01 * np.eye(2)
+    x, y = (axis - middle for axis, middle in zip(offsets(len(stamp)), centre, strict=True))
+    gaussian = np.exp(-0.5 * np.minimum((yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy), 100))
+    return float(np.vdot(gaussian, stamp) / np.linalg.norm(gaussian) / np.linalg.norm(stamp))
 
 
 def _best_overlap(
-    image: np.ndarray, stamps: np.ndarray, x: np.ndarray, y: np.ndarray, half: int, reach: int
+    image: np.ndarray, psf: Psf, x: np.ndarray, y: np.ndarray, half: int, reach: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The whole pixel within `reach` of each (x, y) at which the PSF matches the frame best."""
     x, y, reach = np.rint(x), np.rint(y), max(reach // 2, 2)
     side = fft.next_fast_len(2 * (half + reach) + 1, real=True)
-    data = fft.rfft2(np.nan_to_num(cut_out(image, x, y, half + reach)), (side, side))
-    data *= fft.rfft2(np.array([fit_stamp(stamp, half) for stamp in stamps]), (side, side)).conj()
+    data = fft.rfft2(np.nan_to_num(cut_stamps(image, x, y, half + reach)), (side, side))
+    data *= fft.rfft2(StarModels.of(psf, x, y).centred(half), (side, side)).conj()
     overlap = fft.irfft2(data, (side, side))[:, : 2 * reach + 1, : 2 * reach + 1]
     dy, dx = np.divmod(overlap.reshape(len(x), -1).argmax(axis=1), 2 * reach + 1)
     return x + dx - reach, y + dy - reach
@@ -157,13 +129,12 @@ def _saturated_stars(image: np.ndarray, psf: Psf, cores: np.ndarray, half: int) 
     x, y, radius = cores
     if not len(x):
         return Stars(x, x, x, x, x, np.zeros(0, bool))
-    stamps = stamps_at(psf, x, y)
-    fits = fit_stars(image, stamps, x, y, half + np.minimum(radius, 100).astype(int))
+    fits = fit_stars(image, psf, x, y, half + np.minimum(radius, 100).astype(int))
     rim = np.sort(_around(image, x, y, radius + 1.5, 8))
     winged = rim[:, 1] > WING_SIGMAS
     sound = (fits.flux > 0) & (np.hypot(fits.x - x, fits.y - y) < 1 + 0.3 * radius)
     # Where the fit fails, count the light of a star as high as the rim, and of the patch filled to that height.
-    least = rim[:, 1] * (1 / stamps.max(axis=(1, 2)) + np.pi * radius**2)
+    least = rim[:, 1] * (1 / StarModels.of(psf, x, y).centred(half).max(axis=(1, 2)) + np.pi * radius**2)
     flux = np.where(sound, fits.flux, least) / psf.enclosed
     error = np.where(sound, SATURATED_ERROR, SATURATED_ERROR + 0.2 * radius)
     columns = np.where(sound, fits.x, x), np.where(sound, fits.y, y), error, flux, 0.3 * flux, np.zeros(len(x), bool)

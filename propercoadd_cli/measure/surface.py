@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from propercoadd_cli.deferred import ndimage
-from propercoadd_cli.jit import compiled_brief
 from propercoadd_cli.measure.blocks import Tiling
 from propercoadd_cli.measure.polynomial import best_polynomial
 from propercoadd_cli.model.mesh import Mesh
@@ -100,22 +99,8 @@ def fill_gaps(values: np.ndarray) -> np.ndarray:
 
 def _is_real(residual: np.ndarray, weights: np.ndarray, pulled: np.ndarray, support: np.ndarray, sigma: float) -> bool:
     """Whether each tile's neighbours predict its residual, significantly and with more signal than noise."""
-    maps = (np.ravel(values).astype(np.float64, copy=False) for values in (residual, weights, pulled, support))
-    agreement, power, roughness = _against_neighbours(gaussian_matrix(1, sigma)[0, 0] ** 2, *maps)
+    own = weights * gaussian_matrix(1, sigma)[0, 0] ** 2
+    predicted = (pulled - own * residual) / (support - own)
+    agreement, power = np.vdot(weights * predicted, residual), np.vdot(weights * predicted, predicted)
+    roughness = max(1.0, float(np.vdot(weights, (residual - predicted) ** 2) / np.count_nonzero(weights)))
     return bool(agreement > 0.5 * power and agreement > RIPPLE_SIGNIFICANCE * np.sqrt(2 * power * roughness))
-
-
-@compiled_brief
-def _against_neighbours(
-    own_share: float, residual: np.ndarray, weights: np.ndarray, pulled: np.ndarray, support: np.ndarray
-) -> tuple[float, float, float]:
-    """Σ w r p and Σ w p² for the neighbours' prediction p, and the mean of w (r - p)², which counts as at least 1."""
-    agreement, power, misfit, tiles = 0.0, 0.0, 0.0, 0
-    for k in range(len(residual)):
-        own = weights[k] * own_share
-        predicted = (pulled[k] - own * residual[k]) / (support[k] - own)
-        agreement += weights[k] * residual[k] * predicted
-        power += weights[k] * predicted**2
-        misfit += weights[k] * (residual[k] - predicted) ** 2
-        tiles += weights[k] != 0
-    return agreement, power, max(1.0, misfit / tiles)

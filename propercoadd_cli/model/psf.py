@@ -43,23 +43,8 @@ class PolynomialPsf:
         """The PSF on its own grid, with sum 1. That is fine enough to be interpolated."""
         u, v = (x - self.x0) / self.x_scale, (y - self.y0) / self.y_scale
         terms = np.array([u**i * v**j for i, j in self.powers], np.float32)
-        stamp = np.empty(self.planes.shape[1:], np.float32)
-        _unit_sum_of(np.ascontiguousarray(self.planes, np.float32).reshape(len(terms), -1), terms, stamp.ravel())
-        return stamp
-
-
-@compiled_brief
-def _unit_sum_of(planes: np.ndarray, terms: np.ndarray, stamp: np.ndarray) -> None:
-    for pixel in range(len(stamp)):
-        stamp[pixel] = 0
-    for k in range(len(terms)):
-        for pixel in range(len(stamp)):
-            stamp[pixel] += terms[k] * planes[k, pixel]
-    total = 0.0
-    for pixel in range(len(stamp)):
-        total += stamp[pixel]
-    for pixel in range(len(stamp)):
-        stamp[pixel] /= total
+        stamp = (terms @ self.planes.reshape(len(terms), -1)).reshape(self.planes.shape[1:])
+        return (stamp / stamp.sum()).astype(np.float32, copy=False)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from propercoadd_cli.measure.blocks import sample, sample_places
 from propercoadd_cli.model.options import Options
 from tests.measure.frames import full, measured_frame, noise, scene
 
@@ -110,12 +109,6 @@ def test_a_given_sky_wins_and_is_checked():
     assert measured_frame(image, Options(remeasure=("sky",)), sky=99, seeing=3).sky.median == pytest.approx(
         100, abs=0.01
     )
-
-
-@pytest.mark.parametrize("share", [0, 0.01, 0.5, 1])
-def test_the_blocks_tried_are_an_even_sample_of_the_marked_ones(share):
-    marked = np.random.default_rng(1).random((70, 91)) < share
-    np.testing.assert_array_equal(sample_places(marked), sample(np.flatnonzero(marked)))
 
 
 @pytest.mark.parametrize("flip", [np.s_[:], np.s_[::-1, ::-1]])
