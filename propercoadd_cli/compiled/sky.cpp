@@ -15,7 +15,7 @@ const T* row_of(Input<T, 2> map, Index y) {
 
 VECTORISED void summarise_blocks(Input<float, 2> image, Input<uint8_t, 2> flags, double rounding,
                                  Array<float, 3> maps) {
-    const auto [height, width] = image.shape;
+    const Index height = image.shape[0], width = image.shape[1];
     const Index columns = (width + BLOCK - 1) / BLOCK, span = columns * BLOCK;
     std::vector<float> lines(BLOCK * span, NOTHING);
     for (Index row = 0; row * BLOCK < height; ++row) {
@@ -61,7 +61,7 @@ EXPORT(summarise_blocks);
 
 VECTORISED void normalise(Array<float, 2> image, Input<uint8_t, 2> flags, Input<float, 2> sky, Input<float, 2> noise) {
     constexpr float ABSURD = 1e12F;  // beyond this no value is light, and its square would overflow
-    const auto [height, width] = image.shape;
+    const Index height = image.shape[0], width = image.shape[1];
     for (Index y = 0; y < height; ++y) {
         float* line = image[y].data;
         const uint8_t* flagged = row_of(flags, y);

@@ -112,8 +112,10 @@ void cut_stamps(Input<float, 2> image, Input<double, 1> x, Input<double, 1> y, A
     for (Index star = 0; star < x.size(); ++star) {
         const Index x0 = nearest(x[star]) - side / 2, y0 = nearest(y[star]) - side / 2;
         float* out = stamps[star].data;
-        for (Index j = 0; j < side; ++j) {
-            for (Index i = 0; i < side; ++i) out[j * side + i] = pixel(image, x0 + i, y0 + j);
+        std::fill_n(out, side * side, NAN);
+        const Index left = std::max<Index>(-x0, 0), right = std::min(side, image.shape[1] - x0);
+        for (Index j = std::max<Index>(-y0, 0); left < right && j < std::min(side, image.shape[0] - y0); ++j) {
+            std::copy_n(image[y0 + j].data + x0 + left, right - left, out + j * side + left);
         }
     }
 }
@@ -215,15 +217,19 @@ void fit_gaussian(Input<float, 2> image, double narrowest, double widest, Array<
         const Ellipse window{shape.xx + FLOOR, shape.yy + FLOOR, shape.xy}, form = window.inverse();
         const Index stride = 1 + below(std::sqrt(window.determinant() / (window.xx + window.yy)) / 4);
         const auto gap = static_cast<double>(stride);
-        const double reach_x = REACH * std::sqrt(window.xx), reach_y = REACH * std::sqrt(window.yy);
+        const double reach_y = REACH * std::sqrt(window.yy), bend = std::exp(-form.xx * gap * gap);
         double total = 0, sx = 0, sy = 0, sxx = 0, syy = 0, sxy = 0, lost = 0;
         for (Index j = below((y - reach_y + 1) / gap) * stride; j <= below(y + reach_y); j += stride) {
-            for (Index i = below((x - reach_x + 1) / gap) * stride; i <= below(x + reach_x); i += stride) {
-                const double dx = static_cast<double>(i) - x, dy = static_cast<double>(j) - y;
-                const double distance = form.xx * dx * dx + 2 * form.xy * dx * dy + form.yy * dy * dy;
-                if (distance > REACH * REACH) continue;
-                const double weight = std::exp(static_cast<float>(-0.5 * distance)),
-                             value = weight * pixel(image, i, j);
+            // Along the window's chord, each weight is the last times a ratio that itself changes by a fixed factor.
+            const double dy = static_cast<double>(j) - y, room = REACH * REACH - dy * dy / window.yy;
+            if (room <= 0) continue;
+            const double middle = x + dy * window.xy / window.yy, chord = std::sqrt(room / form.xx);
+            const Index first = (below((middle - chord) / gap) + 1) * stride, last = below(middle + chord);
+            const double start = static_cast<double>(first) - middle;
+            double weight = std::exp(-0.5 * (form.xx * start * start + dy * dy / window.yy));
+            double ratio = std::exp(-form.xx * gap * (start + gap / 2));
+            for (Index i = first; i <= last; i += stride, weight *= ratio, ratio *= bend) {
+                const double dx = static_cast<double>(i) - x, value = weight * pixel(image, i, j);
                 if (std::isnan(value)) {
                     lost += weight * weight;
                     continue;

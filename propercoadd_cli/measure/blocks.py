@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import gcd
 
 import numpy as np
 
@@ -131,8 +132,12 @@ def sample(values: np.ndarray, count: int = 300) -> np.ndarray:
 
 
 def sample_places(marked: np.ndarray, count: int = 300) -> np.ndarray:
-    """An even sample of the marked entries, as indices into the flattened map."""
-    return sample(np.flatnonzero(marked), count)
+    """About `count` of the marked entries or more, evenly spread, as indices into the flattened map."""
+    step = int(np.count_nonzero(marked)) // (2 * count) | 1
+    while gcd(step, marked.shape[1]) > 1:  # else the sample would keep to some of the columns
+        step -= 2
+    places = step * np.flatnonzero(marked.ravel()[::step])
+    return sample(places if len(places) else np.flatnonzero(marked), count)
 
 
 def median(values: np.ndarray) -> float:

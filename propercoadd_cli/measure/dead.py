@@ -1,5 +1,7 @@
 """Parts of a frame that show no sky, although no mask says so."""
 
+from itertools import product
+
 import numpy as np
 
 from propercoadd_cli.compiled.sky import sum_segments
@@ -29,8 +31,9 @@ def dark_edges(means: np.ndarray, usable: np.ndarray, shape: tuple[int, int], no
     dark = np.zeros_like(usable)
     rows, columns = (-(-side // BLOCK) for side in shape)
     if min(rows, columns) >= 4 * WIDEST_STRIP:
-        for turns in range(4):
-            level, seen, marks = (np.rot90(plane[:rows, :columns], turns) for plane in (means, usable, dark))
+        planes = [plane[:rows, :columns] for plane in (means, usable, dark)]
+        for is_side, inward in product((False, True), (1, -1)):
+            level, seen, marks = ((plane.T if is_side else plane)[::inward] for plane in planes)
             lines = np.where(seen[: 2 * WIDEST_STRIP], level[: 2 * WIDEST_STRIP], np.nan)
             marks[: _dark_width(row_medians(lines, np.inf).astype(float), noise)] = True
     return dark

@@ -82,15 +82,17 @@ def _isolated_maxima(smooth: np.ndarray, threshold: float, radius: float) -> tup
     y, x = find_maxima(smooth, threshold)
     (rows, columns), top = smooth.shape, smooth[y, x].astype(float)
 
-    def around(dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
-        return smooth.take((y + dy[:, None]).clip(0, rows - 1) * columns + (x + dx[:, None]).clip(0, columns - 1))
-
     # The lower of two opposite points is blind to a neighbour on one side, but not to a galaxy or a trail.
-    dx, dy = np.rint(radius * _HALF_RING).astype(int)
-    lower = np.minimum(around(dx, dy), around(-dx, -dy))
+    ring = np.rint(radius * _HALF_RING).astype(int)
+    dx, dy = np.hstack([ring, -ring, ring // 2])
+    places = (y * columns + x)[:, None] + (dy * columns + dx)
+    by_edge = (np.minimum(x, columns - 1 - x) <= radius + 1) | (np.minimum(y, rows - 1 - y) <= radius + 1)
+    places[by_edge] = np.ravel_multi_index((y[by_edge, None] + dy, x[by_edge, None] + dx), smooth.shape, "clip")
+    one, other, between = smooth.take(places).T.reshape(3, ring.shape[1], len(x)).copy()
+    lower = np.minimum(one, other)
     base = np.maximum(lower.mean(axis=0), 0)
     # A trail has no gaps, as a row of evenly spaced stars has.
-    ridge = np.minimum(lower, 2 * around(dx // 2, dy // 2)).max(axis=0)
+    ridge = np.minimum(lower, 2 * between).max(axis=0)
     kept = (top - base >= threshold) & (ridge - base <= RIDGE * (top - base))
     x, y, top = x[kept], y[kept], top[kept]
 
