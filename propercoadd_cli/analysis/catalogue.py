@@ -3,7 +3,7 @@
 import numpy as np
 from astropy.table import Table
 
-from propercoadd_cli.model.coadd import NOISE_TOLERANCE, Coadd
+from propercoadd_cli.model.coadd import NOISE_TOLERANCE, Coadd, excess_noise
 from propercoadd_cli.model.sky import to_sky
 
 _UNITS = {
@@ -51,9 +51,14 @@ def caveats(coadd: Coadd) -> tuple[str, ...]:
             "own photon noise and are too small for bright ones. Give the frames a GAIN keyword, or a gain column "
             "in --table, and coadd them again."
         )
-    if abs(coadd.noise - 1) > NOISE_TOLERANCE:
+    if (excess := excess_noise(coadd.snoise, coadd.snoise_error)) > 1 + NOISE_TOLERANCE:
         notes.append(
-            f"The noise of R was measured as {coadd.noise:.2f}, not 1. Unless that comes from crowding, errors, S/N "
-            "and the threshold are off by this factor."
+            f"Blank sky is {excess:.2f} times as noisy for point sources as F_R implies (SNOISE). Errors, S/N and "
+            "thresholds allow for that, but such noise need not be Gaussian."
+        )
+    elif abs(coadd.noise / excess - 1) > NOISE_TOLERANCE:
+        notes.append(
+            f"The noise of R was measured as {coadd.noise:.2f}, not 1. Errors, S/N and thresholds do not allow for "
+            "that, and may be off by this factor."
         )
     return tuple(notes)

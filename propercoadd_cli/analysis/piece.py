@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from propercoadd_cli.model.box import Box
-from propercoadd_cli.model.coadd import Coadd, MaskBit
+from propercoadd_cli.model.coadd import Coadd, MaskBit, excess_noise
 from propercoadd_cli.model.psf import fwhm, nearest_cell
 
 TILE = 1024  # pixels a side worked on at once: about 100 MB
@@ -33,18 +33,20 @@ class Piece:
 
     @classmethod
     def of(cls, coadd: Coadd, box: Box) -> Piece:
+        """R and F_R are divided by any excess that SNOISE shows, so that fluxes stay and the sky's errors grow."""
         box = box.overlap(Box.of(coadd.r.shape))
         low, high = np.repeat([box.x0, box.y0], 2), np.repeat([box.x1, box.y1], 2)
         cells = np.clip(coadd.psfs.boxes, low, high).astype(np.int64) - low
         touched = (cells[:, 1] > cells[:, 0]) & (cells[:, 3] > cells[:, 2])
+        excess = excess_noise(coadd.snoise, coadd.snoise_error)
         return cls(
             box,
-            np.array(coadd.r[box.slices], np.float64),
-            np.array(coadd.f_r[box.slices], np.float64),
+            np.divide(coadd.r[box.slices], excess, dtype=np.float64),
+            np.divide(coadd.f_r[box.slices], excess, dtype=np.float64),
             np.array(coadd.mask[box.slices]),
             np.array(coadd.psfs.planes[touched], np.float64),
             cells[touched],
-            np.nan_to_num(coadd.psfs.photon_noise[touched]),
+            np.nan_to_num(coadd.psfs.photon_noise[touched]) / excess**2,
         )
 
     @property

@@ -99,6 +99,9 @@ def summary_text(summary: "Summary") -> str:
         "Noise": "not measured: too little of the sky is blank"
         if math.isnan(summary.noise)
         else f"{summary.noise:.3f} on blank sky, where 1 is right",
+        "SNOISE": "not measured: too little of the sky is blank"
+        if math.isnan(summary.snoise)
+        else f"{summary.snoise:.3f} +- {summary.snoise_error:.3f} for point sources there, where 1 is right",
     }
     return _block(f"Wrote {summary.output}: {_grid(summary)}", lines)
 

@@ -108,7 +108,8 @@ def coadd_layers(layers: tuple[Layer, ...], shape: tuple[int, int], reject: bool
     cell_psfs = CellPsf(np.array(psfs), np.array(job.plan.boxes), np.array(photon_noise))
     held = [f_r[box.slices].any() for box in job.plan.boxes]
     p_r = CellPsf(cell_psfs.planes[held], cell_psfs.boxes[held], cell_psfs.photon_noise[held]).at(*Box.of(shape).centre)
-    return Coadd(r, f_r, p_r, cell_psfs, mask, nframes, inputs, noise=tally.noise)
+    planes = r, f_r, p_r, cell_psfs, mask, nframes
+    return Coadd(*planes, inputs, noise=tally.noise, snoise=tally.snoise, snoise_error=tally.snoise_error)
 
 
 def _layer(

@@ -1,46 +1,101 @@
-"""The scatter of R on a cell's blank sky, which tells whether the frames' noise was what it was taken for."""
+"""The scatter on a cell's blank sky, of R (NOISE) and of point-source fluxes over their errors (SNOISE).
+
+Both come from differences between places some PSFs apart, which smooth light does not reach.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from propercoadd_cli.combine.layer import Patch
-from propercoadd_cli.combine.nearby import largest_nearby
-from propercoadd_cli.combine.transform import forward, inverse
-from propercoadd_cli.jit import compiled
-from propercoadd_cli.model.box import Box
+from propercoadd_cli.compiled.fft import irfft2, next_side, rfft2
+from propercoadd_cli.model.coadd import CoaddCell, MaskBit
 
-_SOURCE_SIGMA = 4.0  # in the score; the noise of R is measured away from such peaks
-_SOURCE_REACH = 6  # pixels
-_NOISE_CLIP = 6.0
-_SAMPLE_STEP = 7  # divides no side of a cell
-_ONE_SIGMA_BELOW = 0.1587  # of Gaussian noise
-_LEAST_DEPTH = 0.5  # of the cell's; the rim is left out
-
-
-def blank_squares(coadd: Patch, r: np.ndarray, cell: Box) -> tuple[int, float]:
-    """The blank pixels of `r`, which lies on the part `cell` of the `coadd`, and their squares about their mean."""
-    score = inverse(forward(coadd.pixels) * coadd.filter.response.conj(), coadd.shape)
-    # Taken against the score's own scatter, so that noise that is too high is not mistaken for sources.
-    deep = coadd.depth > _LEAST_DEPTH * coadd.depth.max()
-    tried = np.sort(score.ravel()[::_SAMPLE_STEP][deep.ravel()[::_SAMPLE_STEP]])
-    low, middle = (tried[int(_ONE_SIGMA_BELOW * len(tried))], tried[len(tried) // 2]) if len(tried) else (0, 0)
-    highest = np.float32(middle + _SOURCE_SIGMA * (middle - low))
-    return _clipped_squares(r, cell, deep, largest_nearby(score, _SOURCE_REACH), highest)
+# Lengths are in beams: the side of the PSF's noise-equivalent area, which is 1.5 to 2 FWHMs.
+_STEP = 0.4  # between samples of the score; a peak shows three quarters of its height on one
+_SOURCE_REACH = 0.7  # beyond where the score is high, a faint star has faded to a third of a sigma
+_LAGS = ((0.7, 2.0), (2.0, -1.0), (1.5, 1.5))  # slanted and unlike, so that no row or readout pattern cancels in all
+_SOURCE_SIGMA = 3.5  # lower leaves fewer faint stars in, but cuts more off the noise...
+_KEPT_VARIANCE = 0.98  # ...of which this share remains
+_LEAST_F_R = 0.7  # of the cell's largest, so half its inverse variance: partly covered pixels are left out
+_LOW_TAIL = np.array([0.0228, 0.1587])  # of Gaussian noise, two sigma and one sigma below its mean
+_QUANTILE_STEP = 5  # thinning the samples of the score so loses nothing, as neighbours are alike
 
 
-@compiled
-def _clipped_squares(
-    r: np.ndarray, cell: Box, deep: np.ndarray, nearby: np.ndarray, highest: np.float32
-) -> tuple[int, float]:
-    """The first round finds the scatter, and the second leaves out what lies far beyond it."""
-    count, squares, limit = 0, 0.0, np.float32(np.inf)
+class BlankSky(NamedTuple):
+    """Sums that add up over cells. Areas are in pixels."""
+
+    area: float = 0.0  # that was searched
+    blank_area: float = 0.0
+    pixels: float = 0.0  # that measure the variance of R
+    pixel_squares: float = 0.0  # that variance times their number
+    beams: float = 0.0  # the same for the score over its standard deviation
+    beam_squares: float = 0.0
+
+
+def blank_sky(cell: CoaddCell) -> BlankSky:
+    if not cell.f_r.any():
+        return BlankSky()
+    beam = 1 / float(np.linalg.norm(cell.psf))
+    step = max(round(_STEP * beam), 1)
+    reach = max(round(_SOURCE_REACH * beam / step), 1)
+    lags = [(round(dy * beam / step), round(dx * beam / step)) for dy, dx in _LAGS]
+    usable = (cell.f_r > _LEAST_F_R * cell.f_r.max()) & (cell.mask & MaskBit.SATURATED.value == 0)
+    searched = _shrunk(usable[::step, ::step], reach)
+    if not searched.any():
+        return BlankSky()
+    score = _correlated(cell.r, cell.psf * beam)[::step, ::step].copy()
+
+    # Sources only add light, so the low tail gives a first level and scale. The sky that they select gives better.
+    lowest, low = _quantiles(score[searched], _LOW_TAIL)
+    level, scale = 2 * low - lowest, low - lowest
     for _ in range(2):
-        count, total, squares = 0, 0.0, 0.0
-        for y in range(len(r)):
-            line, is_deep, peaks = r[y], deep[cell.y0 + y, cell.x0 :], nearby[cell.y0 + y, cell.x0 :]
-            for x in range(len(line)):
-                is_blank = is_deep[x] & (peaks[x] <= highest) & (abs(line[x]) <= limit)
-                value = np.float64(line[x] * np.float32(is_blank))
-                count, total, squares = count + is_blank, total + value, squares + value * value
-        squares = max(squares - total * total / max(count, 1), 0.0)
-        limit = np.float32(_NOISE_CLIP * max(1.0, np.sqrt(squares / max(count, 1))))
-    return count, squares
+        blank = searched & _shrunk(abs(score - level) < _SOURCE_SIGMA * scale, reach)
+        samples, squares = np.mean([_differences(score, blank, lag, order=2) for lag in lags], axis=0)
+        if not samples:
+            break
+        level, scale = _quantiles(score[blank], np.array(0.5)), np.float32(np.sqrt(squares / samples))
+
+    rows, columns = cell.r.shape
+    blank_pixels = blank.repeat(step, axis=1).repeat(step, axis=0)[:rows, :columns] & usable
+    return BlankSky(
+        step**2 * float(np.count_nonzero(searched)),
+        step**2 * float(np.count_nonzero(blank)),
+        *_differences(cell.r, blank_pixels, (round(beam), round(beam)), order=1),
+        samples * (step / beam) ** 2,
+        squares * (step / beam) ** 2 / _KEPT_VARIANCE,
+    )
+
+
+def _correlated(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """Periodically: the edges, where that shows, are not searched."""
+    padded = np.zeros((2, *(next_side(max(side, len(kernel))) for side in image.shape)), np.float32)
+    padded[0, : image.shape[0], : image.shape[1]] = image
+    offsets = len(kernel) // 2 - np.arange(len(kernel))
+    padded[1, offsets[:, None], offsets] = kernel
+    return irfft2(rfft2(padded[0]) * rfft2(padded[1]))[: image.shape[0], : image.shape[1]]
+
+
+def _quantiles(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    ordered = np.sort(values[::_QUANTILE_STEP])
+    return ordered[(shares * len(ordered)).astype(int)]
+
+
+def _shrunk(region: np.ndarray, reach: int) -> np.ndarray:
+    """The places that have all within `reach` along both axes in the region."""
+    inner = np.zeros_like(region)
+    for _ in range(2 * reach):
+        region = region[1:] & region[:-1]
+        region = region[:, 1:] & region[:, :-1]
+    inner[reach:-reach, reach:-reach] = region
+    return inner
+
+
+def _differences(image: np.ndarray, blank: np.ndarray, lag: tuple[int, int], order: int) -> tuple[int, float]:
+    """How many differences of this order lie wholly on blank sky, and their squares, scaled to the image's variance."""
+    dy, dx = lag
+    left, right = slice(-abs(dx) or None), slice(abs(dx), None)
+    one, other = (slice(-dy or None), left if dx > 0 else right), (slice(dy, None), right if dx > 0 else left)
+    for _ in range(order):
+        image, blank = image[one] - image[other], blank[one] & blank[other]
+    image *= blank
+    return int(np.count_nonzero(blank)), float(np.vdot(image, image)) / {1: 2, 2: 6}[order]

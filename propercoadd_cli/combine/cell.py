@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from propercoadd_cli.combine import fourier
-from propercoadd_cli.combine.blank import blank_squares
+from propercoadd_cli.combine.blank import BlankSky, blank_sky
 from propercoadd_cli.combine.cells import COADDS_HELD, CellPlan
 from propercoadd_cli.combine.coverage import coverage_of, sums_within
 from propercoadd_cli.combine.cut import cut_patches
@@ -51,8 +51,7 @@ class CellResult(NamedTuple):
     layers: list[int]  # those that gave pixels
     information: list[float]  # of each, on a faint star, summed over its good pixels
     rejected: list[int]
-    blank_pixels: int
-    blank_squares: float  # the sum of R² about its mean over those pixels
+    blank: BlankSky
 
 
 def combine_cell(job: Job, box: Box, watch: Callable[[Batch], None] | None = None) -> CellResult:
@@ -75,10 +74,10 @@ def combine_cell(job: Job, box: Box, watch: Callable[[Batch], None] | None = Non
         if len(coadds) == COADDS_HELD:
             coadds = [_join(coadds, job, box)]
     if not coadds:
-        return CellResult(_empty_cell(job, box), [], [], [], 0, 0.0)
+        return CellResult(_empty_cell(job, box), [], [], [], BlankSky())
     coadd = _join(coadds, job, box)
     cell = _finished_cell(coadd, inner.slices, job.plan)
-    return CellResult(cell, layers, information, rejected, *blank_squares(coadd, cell.r, inner))
+    return CellResult(cell, layers, information, rejected, blank_sky(cell))
 
 
 def _zone(plan: CellPlan, box: Box) -> Box:

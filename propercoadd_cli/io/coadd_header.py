@@ -27,7 +27,14 @@ SKY_CARDS = re.compile(
 )
 
 
-def describe(provenance: Provenance, inputs: Sequence[Exposure], zeropoint: float | None, noise: float) -> fits.Header:
+def describe(
+    provenance: Provenance,
+    inputs: Sequence[Exposure],
+    zeropoint: float | None,
+    noise: float = math.nan,
+    snoise: float = math.nan,
+    snoise_error: float = math.nan,
+) -> fits.Header:
     """The primary header."""
     header = primary_header()
     header["PCFORMAT"] = FORMAT, "version of propercoadd's file format"
@@ -37,6 +44,9 @@ def describe(provenance: Provenance, inputs: Sequence[Exposure], zeropoint: floa
         header["MAGZP"] = float(zeropoint), "mag = MAGZP - 2.5 log10(sum of R / F_R)"
     if math.isfinite(noise):
         header["NOISE"] = float(noise), "of R on blank sky, as measured; should be 1"
+    if math.isfinite(snoise) and math.isfinite(snoise_error):
+        header["SNOISE"] = float(snoise), "of star fluxes there over errors; should be 1"
+        header["SNOISERR"] = float(snoise_error), "standard error of SNOISE"
     _add_times(header, used)
     add_provenance(header, provenance)
     return header

@@ -97,4 +97,6 @@ def _record(hdus: fits.HDUList) -> CoaddRecord:
         noise=float(primary.get("NOISE", math.nan)),
         warnings=tuple(inputs_table.column_values(hdus["WARNINGS"].data, "TEXT")),
         provenance=read_provenance(primary),
+        snoise=float(primary.get("SNOISE", math.nan)),
+        snoise_error=float(primary.get("SNOISERR", math.nan)),
     )

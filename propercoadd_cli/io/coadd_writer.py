@@ -24,7 +24,7 @@ from propercoadd_cli.model.layout import Grid
 BUFFER_PIXELS = 2**21  # neighbouring cells are joined up to this size, so that the writes are few and long
 MEDIAN_PIXELS = 2**20  # of a larger F_R, a regular sample of this size gives the median
 R_STEP = 1 / 32  # compression rounds R to this, which adds R_STEP**2 / 12 = 0.00008 to its variance of 1
-SPARE_CARDS = 16  # for what the primary header learns at the end: the noise and the times
+SPARE_CARDS = 18  # for what the primary header learns at the end: the noise and the times
 MASK_MEANINGS = {
     MaskBit.NO_DATA: "no frame has a value",
     MaskBit.SATURATED: "in every frame: a lower limit",
@@ -52,7 +52,7 @@ class CoaddWriter:
         self.path, self.grid, self.boxes, self.psf_side = Path(path), grid, boxes, psf_side
         self.zeropoint, self.provenance, self.overwrite = zeropoint, provenance, overwrite
         self.compress = compress or self.path.suffix.lower() == ".fz"
-        self.first_header = describe(provenance, inputs, zeropoint, math.nan)
+        self.first_header = describe(provenance, inputs, zeropoint)
         self.photon_noise: list[float] = []
         self.run = Box(0, 0, 0, 0)  # the neighbouring cells that `buffers` hold
         self.last_of_run = -1
@@ -100,7 +100,14 @@ class CoaddWriter:
             self.images["P_R_GRID"].write_pixels(index * self.psf_side, 0, cell.psf)
             self._buffer(index, cell)
 
-    def finish(self, inputs: Sequence[Exposure], warnings: Sequence[str], noise: float) -> float:
+    def finish(
+        self,
+        inputs: Sequence[Exposure],
+        warnings: Sequence[str],
+        noise: float,
+        snoise: float = math.nan,
+        snoise_error: float = math.nan,
+    ) -> float:
         """Write the tables and headers. Returns the median F_R where there is data."""
         if len(self.photon_noise) != len(self.boxes):
             raise ValueError("some cells were never written")
@@ -109,7 +116,7 @@ class CoaddWriter:
             median = float(np.median(depths)) if len(depths) else 0.0
             self.images["F_R"].header["F_R"] = median
             self.images["P_R"].write_pixels(0, 0, self.p_r)
-            self.primary.header = describe(self.provenance, inputs, self.zeropoint, noise)
+            self.primary.header = describe(self.provenance, inputs, self.zeropoint, noise, snoise, snoise_error)
             if self.compress:
                 self._pack()
             x0, x1, y0, y1 = np.array(self.boxes, np.int32).T

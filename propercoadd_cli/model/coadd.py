@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 ORIGIN_KEYS = ("psf", "zeropoint", "sky", "variance", "mask", "gain", "saturation", "alignment")
 DEPTH_SIGMA = 5  # the significance at which depths are quoted
 NOISE_TOLERANCE = 0.1  # of R's noise about 1; at 1.1, false sources of 5 sigma are ten times as many
+SNOISE_SIGMA = 3  # of its own error, by which SNOISE must exceed 1: so one good coadd in a thousand is doubted
 
 
 class MaskBit(IntFlag):
@@ -102,6 +103,8 @@ class Coadd:
     noise: float = nan  # of R on blank sky, as measured
     warnings: tuple[str, ...] = ()
     provenance: Provenance = field(default_factory=Provenance)
+    snoise: float = nan  # of point-source fluxes on blank sky, over the error that F_R and P_R imply
+    snoise_error: float = nan
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,13 @@ class CoaddRecord:
     noise: float
     warnings: tuple[str, ...]
     provenance: Provenance
+    snoise: float = nan
+    snoise_error: float = nan
+
+
+def excess_noise(snoise: float, snoise_error: float) -> float:
+    """The factor that errors from F_R and P_R need: SNOISE where it is surely above 1, else 1."""
+    return snoise if snoise - 1 > SNOISE_SIGMA * snoise_error else 1.0
 
 
 def faintest_flux(f_r: float, psf: np.ndarray) -> float:

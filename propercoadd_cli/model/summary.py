@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from math import nan
 from pathlib import Path
 
 from propercoadd_cli.model.coadd import Exposure
@@ -20,10 +21,12 @@ class Summary:
     best_fwhm: float  # of the sharpest exposure, output pixels
     pixel_scale: float | None  # arcseconds
     zeropoint: float | None
-    depth: float | None  # magnitude of a 5-sigma point source at the median F_R
+    depth: float | None  # magnitude of a 5-sigma point source at the median F_R, with SNOISE allowed for
     noise: float  # of R on blank sky; NaN where too little is blank
     warnings: tuple[str, ...]
     group: Mapping[str, str] = field(default_factory=dict)  # the values of the --group-by keywords
+    snoise: float = nan  # as in Coadd; NaN where too little is blank
+    snoise_error: float = nan
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from propercoadd_cli.combine.tally import Tally
 from propercoadd_cli.errors import CoaddError, UnusableFrame, unusable_frames
 from propercoadd_cli.io.coadd_file import CoaddWriter
 from propercoadd_cli.io.safe_output import check_outputs
-from propercoadd_cli.model.coadd import NOISE_TOLERANCE, Exposure, Provenance, faintest_flux
+from propercoadd_cli.model.coadd import NOISE_TOLERANCE, Exposure, Provenance, excess_noise, faintest_flux
 from propercoadd_cli.model.layout import Layout
 from propercoadd_cli.model.options import Options, Progress
 from propercoadd_cli.model.psf import fwhm
@@ -141,8 +141,8 @@ def _combine(prepared: Prepared, output: Path, options: Options, command: str) -
             raise CoaddError(f"{output}: no frame has a good pixel on the output grid. Check --grid and --reference.")
         inputs = exposures(prepared.measured, tally)
         warnings = (*prepared.warnings, *_late_warnings(prepared.measured, tally, inputs, options))
-        median_f_r = writer.finish(inputs, warnings, tally.noise)
-    faintest = faintest_flux(median_f_r, writer.p_r)
+        median_f_r = writer.finish(inputs, warnings, tally.noise, tally.snoise, tally.snoise_error)
+    faintest = faintest_flux(median_f_r, writer.p_r) * excess_noise(tally.snoise, tally.snoise_error)
     return Summary(
         output=output,
         shape=layout.grid.shape,
@@ -157,6 +157,8 @@ def _combine(prepared: Prepared, output: Path, options: Options, command: str) -
         noise=tally.noise,
         warnings=warnings,
         group=prepared.stack.group,
+        snoise=tally.snoise,
+        snoise_error=tally.snoise_error,
     )
 
 
@@ -175,7 +177,6 @@ def _refuse_mixed_filters(stack: Stack, options: Options) -> None:
 
 def _late_warnings(measured: MeasuredStack, tally: Tally, inputs: Sequence[Exposure], options: Options) -> list[str]:
     warnings = alike_joined((name, f"left out: {reason}") for name, reason in left_out(measured, tally))
-    noise = tally.noise
     used = sum(row.used for row in inputs)
     if options.reject and used < LEAST_EXPOSURES:
         warnings.append(f"Cosmic rays and trails stay in: rejection needs {LEAST_EXPOSURES} exposures, not {used}.")
@@ -184,12 +185,22 @@ def _late_warnings(measured: MeasuredStack, tally: Tally, inputs: Sequence[Expos
             f"Cosmic rays and trails stay in {tally.untested_share:.0%} of the covered area: rejection needs "
             f"{LEAST_EXPOSURES} exposures at a pixel. NFRAMES shows where there are fewer."
         )
-    if abs(noise - 1) > NOISE_TOLERANCE:
+    return warnings + _noise_warnings(tally, options)
+
+
+def _noise_warnings(tally: Tally, options: Options) -> list[str]:
+    warnings = []
+    if abs(tally.noise - 1) > NOISE_TOLERANCE:
         warnings.append(
-            f"The noise of R is {noise:.2f}, not 1, so errors taken from F_R are off by that factor. The frames' "
-            "variances may be wrong (try --remeasure sky), or the field so crowded that no sky is blank and "
-            "correlated noise goes unseen."
+            f"The noise of R is {tally.noise:.2f}, not 1, so errors taken from F_R are off by that factor. The frames' "
+            "variances may be wrong (try --remeasure sky)."
             + (" With --regularize 0, frequencies that no PSF passes hold no noise." if not options.regularize else "")
+        )
+    if excess_noise(tally.snoise, tally.snoise_error) > 1 + NOISE_TOLERANCE:
+        warnings.append(
+            f"On blank sky, the fluxes of point sources scatter {tally.snoise:.2f} times as much as F_R and P_R imply "
+            "(SNOISE). A readout pattern, a poor flat, wrong variances or a crowd of faint sources can do that. The "
+            "depth, `detect` and `fit` allow for it; in other programs, multiply the errors by it."
         )
     return warnings
 

@@ -47,7 +47,7 @@ def export_file(source: Path, prefix: Path, *, overwrite: bool = False) -> Expor
     flux, smooth, gain = flux_image(coadd), smooth_psf(coadd), effective_gain(coadd)
     log.debug("The PSF is a polynomial of degree %d in position.", max(map(sum, smooth.psf.powers)))
 
-    header = describe(coadd.provenance, coadd.inputs, coadd.zeropoint, np.nan)
+    header = describe(coadd.provenance, coadd.inputs, coadd.zeropoint)
     del header["PCFORMAT"]  # it is a plain image now
     keywords: dict[str, str | tuple[float, str]] = {
         "BUNIT": "adu",

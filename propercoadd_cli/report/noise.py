@@ -19,7 +19,7 @@ SPECTRUM_SIDE = 256
 
 
 @dataclass(frozen=True)
-class BlankSky:
+class SkySample:
     values: np.ndarray
     frequencies: np.ndarray  # cycles a pixel
     power: np.ndarray  # in rings of frequency; 1 for white noise of variance 1
@@ -27,7 +27,7 @@ class BlankSky:
     correlation: float  # of neighbouring pixels, along the axis where it is stronger
 
 
-def blank_sky(patches: Iterable[Sequence[np.ndarray]], fwhm: float) -> BlankSky | None:
+def sample_sky(patches: Iterable[Sequence[np.ndarray]], fwhm: float) -> SkySample | None:
     """From (R, F_R) of patches no larger than SPECTRUM_SIDE. None where too little is blank."""
     values, spectrum = [], np.zeros((SPECTRUM_SIDE, SPECTRUM_SIDE))
     products, pairs = np.zeros((2, 2))
@@ -48,7 +48,7 @@ def blank_sky(patches: Iterable[Sequence[np.ndarray]], fwhm: float) -> BlankSky 
     independent = modes / spectrum.size * count / 2  # a real image's modes come in pairs
     correlation = max(products / pairs, key=abs) / (spectrum.mean() / count)
     centres = (RING_EDGES[1:] + RING_EDGES[:-1]) / 2
-    return BlankSky(np.concatenate(values), centres, power, independent**-0.5, float(correlation))
+    return SkySample(np.concatenate(values), centres, power, independent**-0.5, float(correlation))
 
 
 def _blank(r: np.ndarray, covered: np.ndarray, fwhm: float) -> np.ndarray:

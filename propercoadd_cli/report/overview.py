@@ -9,7 +9,7 @@ import numpy as np
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.coadd import CoaddRecord, MaskBit, faintest_flux
 from propercoadd_cli.model.psf import fwhm
-from propercoadd_cli.report.noise import SPECTRUM_SIDE, BlankSky, blank_sky
+from propercoadd_cli.report.noise import SPECTRUM_SIDE, SkySample, sample_sky
 
 MAP_SIDE = 1100  # a screen shows no more pixels across
 PART = 512, 4096  # rows and columns read at a time, roughly
@@ -31,7 +31,7 @@ class Overview:
     fwhm: np.ndarray  # of each place's cell, pixels
     flagged: dict[MaskBit, np.ndarray]  # the share of each bin's pixels with that bit
     flagged_share: dict[MaskBit, float]  # and of all pixels
-    blank: BlankSky | None
+    blank: SkySample | None
 
 
 def look_over(name: str, record: CoaddRecord, read: Read) -> Overview:
@@ -64,7 +64,7 @@ def look_over(name: str, record: CoaddRecord, read: Read) -> Overview:
             bit: float(count.sum(dtype=float)) / math.prod(record.shape)
             for bit, count in zip(MaskBit, bits, strict=True)
         },
-        blank=blank_sky((read(box, ("R", "F_R")) for box in _patches(covered > 0, binning, whole)), fwhm(record.p_r)),
+        blank=sample_sky((read(box, ("R", "F_R")) for box in _patches(covered > 0, binning, whole)), fwhm(record.p_r)),
     )
 
 

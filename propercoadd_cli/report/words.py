@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from propercoadd_cli.model.coadd import DEPTH_SIGMA, faintest_flux
+from propercoadd_cli.model.coadd import DEPTH_SIGMA, excess_noise, faintest_flux
 from propercoadd_cli.model.psf import fwhm
 from propercoadd_cli.model.sky import pixel_scale
 from propercoadd_cli.report.overview import Overview
@@ -33,7 +33,7 @@ def headline(overview: Overview) -> list[tuple[str, str, str]]:
     band = record.provenance.filter
     widths = [exposure.fwhm for exposure in used if exposure.fwhm > 0]
     width = fwhm(record.p_r)
-    faintest = faintest_flux(record.median_f_r, record.p_r)
+    faintest = faintest_flux(record.median_f_r, record.p_r) * excess_noise(record.snoise, record.snoise_error)
     depth = "Depth", f"{faintest:.3g} units", f"point source at {DEPTH_SIGMA}σ; no zero point"
     if record.zeropoint is not None:
         magnitude = record.zeropoint - 2.5 * math.log10(faintest)
@@ -52,5 +52,8 @@ def headline(overview: Overview) -> list[tuple[str, str, str]]:
         ),
         depth,
         ("Noise of R", f"{record.noise:.3f}" if measured else "unknown", "1 is right" if measured else "no blank sky"),
+        ("SNOISE", "unknown", "not measured")
+        if math.isnan(record.snoise)
+        else ("SNOISE", f"{record.snoise:.2f} ± {record.snoise_error:.2f}", "noise of point sources; 1 is right"),
         ("Size", f"{record.shape[1]} × {record.shape[0]}", f"pixels of {scale:.3g}″" if scale else "pixels; no WCS"),
     ]

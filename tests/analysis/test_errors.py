@@ -1,12 +1,15 @@
 """With the frames' gains, stated errors hold where the sources' own photons dominate."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from propercoadd_cli.analysis.detect import detect
+from propercoadd_cli.analysis.catalogue import caveats
+from propercoadd_cli.analysis.detect import detect, score_map
 from propercoadd_cli.analysis.fit import fit
 from propercoadd_cli.combine.arrays import coadd_arrays
-from tests.analysis.skies import blurred_galaxy, draw, lattice, nearest, rms, stamp
+from tests.analysis.skies import blurred_galaxy, draw, lattice, model_coadd, nearest, rms, stamp
 
 WIDTHS, SCALES, GAINS, SKY = (3.0, 3.6, 4.4, 5.5), (1.0, 0.7, 1.1, 0.9), (1.0, 2.0, 0.5, 1.5), 100.0
 
@@ -65,3 +68,25 @@ def test_a_bright_galaxy():
     table = fit(coadd, x + 25, y + 25, rivals=["galaxy"], sersic=1.0)
     for name in ("flux", "radius", "ratio"):
         assert np.std(table[f"galaxy_{name}"]) / np.mean(table[f"galaxy_{name}_err"]) == pytest.approx(1, abs=0.3), name
+
+
+def test_errors_and_thresholds_allow_for_snoise():
+    stars = lattice((300, 400), 24, [400])
+    coadd = model_coadd(stars, (300, 400), noise=2.0, snoise=2.0, snoise_error=0.05)
+    for table in detect(coadd), fit(coadd, *(stars[:, 1:] + 1).T, rivals=()):
+        assert len(table) == len(stars)
+        assert [rms(pulls) for pulls in pulls_of(table, stars)] == pytest.approx([1] * 3, abs=0.15)
+        np.testing.assert_allclose(table["snr"], table["flux"] / table["flux_err"], rtol=0.02)
+    assert score_map(model_coadd(noise=2.0, snoise=2.0, snoise_error=0.05)).std() == pytest.approx(1, abs=0.05)
+    assert "SNOISE" in caveats(coadd)[0]
+
+
+def test_snoise_scales_the_skys_share_of_an_error_and_only_when_it_is_sure():
+    coadd = model_coadd([(1000, 60, 70)], noise=0.0)
+    coadd.psfs.photon_noise[:] = 0.003
+
+    def variance(snoise, error):
+        return fit(replace(coadd, snoise=snoise, snoise_error=error), [61], [71], rivals=())["flux_err"][0] ** 2
+
+    assert variance(1.1, 0.05) == variance(0.5, 0.01) == variance(np.nan, np.nan)
+    assert variance(2, 0.05) / variance(1, 0.05) == pytest.approx((4 + 3) / (1 + 3), rel=0.01)

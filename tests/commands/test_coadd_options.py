@@ -26,6 +26,8 @@ def test_the_summary_and_the_file_agree(workplace):
     assert [row["path"] for row in summary["inputs"]] == FRAMES and summary["shape"] == list(coadd.r.shape)
     for text in ("3 of 3 used", f"{summary['fwhm']:.2f} pixels", f"{summary['depth']:.2f} mag", f"{coadd.noise:.3f}"):
         assert text in result.stderr
+    assert summary["snoise"] == pytest.approx(coadd.snoise) == pytest.approx(1, abs=3 * coadd.snoise_error)
+    assert f"{coadd.snoise:.3f}" in result.stderr
     assert not {"\r", "\x1b"} & set(result.stderr) and "Warning" not in result.stderr
     assert coadd.provenance.command == 'propercoadd coadd frames -o "my stack.fits" --json'
     assert set(coadd.provenance.options) == SETTINGS <= {param.name for param in command.params}

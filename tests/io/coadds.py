@@ -53,6 +53,8 @@ def made_up_coadd(shape=(45, 71), cell=32, seed=0):
         wcs=WCS(fits.Header(TAN)),
         zeropoint=25.5,
         noise=1.01,
+        snoise=1.02,
+        snoise_error=0.03,
         warnings=("Something is odd.",),
         provenance=Provenance(
             "propercoadd coadd a.fits -o c.fits", {"align": "auto", "grid": ""}, "r", "M 31", "1.0.0"
@@ -89,4 +91,4 @@ def write_coadd(coadd, path, overwrite=False, *, compress=False):
             psf, photon_noise = coadd.psfs.planes[index], coadd.psfs.photon_noise[index]
             writer.write_cell(index, CoaddCell(r, f_r, mask, nframes, psf, photon_noise))
         writer.p_r = fit_stamp(coadd.p_r, side // 2)
-        writer.finish(coadd.inputs, coadd.warnings, coadd.noise)
+        writer.finish(coadd.inputs, coadd.warnings, coadd.noise, coadd.snoise, coadd.snoise_error)

@@ -29,7 +29,7 @@ def assert_same(found, coadd):
         np.testing.assert_array_equal(getattr(found, name), getattr(coadd, name), strict=True)
     for name in ("planes", "boxes", "photon_noise"):
         np.testing.assert_array_equal(getattr(found.psfs, name), getattr(coadd.psfs, name))
-    for name in ("inputs", "zeropoint", "noise", "warnings", "provenance"):
+    for name in ("inputs", "zeropoint", "noise", "snoise", "snoise_error", "warnings", "provenance"):
         assert repr(getattr(found, name)) == repr(getattr(coadd, name))
 
 
@@ -75,7 +75,8 @@ def test_layout_and_keywords(path):
 
 
 def test_what_is_unknown_is_left_out(path):
-    bare = {"wcs": None, "zeropoint": None, "noise": np.nan, "warnings": (), "inputs": ()}
+    bare = {"wcs": None, "zeropoint": None, "warnings": (), "inputs": ()}
+    bare |= dict.fromkeys(("noise", "snoise", "snoise_error"), np.nan)
     coadd = replace(made_up_coadd(), provenance=Provenance(version="1"), **bare)
     write_coadd(coadd, path)
     assert not {"MAGZP", "NOISE", "EXPTIME", "MJD-OBS", "FILTER"} & set(fits.getheader(path))
