@@ -1,9 +1,10 @@
 """The `propercoadd` command: finds its subcommands, and turns errors and signals into messages and exit statuses."""
 
+import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from types import FrameType
@@ -56,6 +57,13 @@ def stopping_cleanly() -> Iterator[None]:
 
 
 class Program(click.Group):
+    def main(self, args: Sequence[str] | None = None, *others: Any, **settings: Any) -> Any:
+        if args is None:  # the process is our own, and not that of a program that calls us
+            # The work has threads of its own; those of the linear algebra library would only compete with them.
+            for library in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+                os.environ.setdefault(library, "1")
+        return super().main(args, *others, **settings)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
