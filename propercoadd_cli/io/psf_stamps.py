@@ -1,4 +1,4 @@
-"""A PSF given as an image, brought to the frame's pixels, odd sides and a sum of 1."""
+"""A PSF given as an image, brought to a whole number of samples a pixel, odd sides and a sum of 1."""
 
 import math
 
@@ -9,12 +9,11 @@ from propercoadd_cli.io.keywords import is_positive
 from propercoadd_cli.io.limits import MAX_PSF_SIDE, MAX_PSF_VALUES
 from propercoadd_cli.io.notes import Notes
 from propercoadd_cli.io.planes import Plane, describe_shape
-from propercoadd_cli.model.psf import PolynomialPsf
+from propercoadd_cli.model.psf import PolynomialPsf, narrowest_fwhm, oversampling_for, refine, sinc_matrix
 
 MEASURE_INSTEAD = "give --psf-from none to measure the PSF instead"
 
 _OVERSAMPLING_KEYWORDS = ("OVERSAMP", "OVERSAMPLING", "PSF_OVER")
-_LOBES = 8  # of the windowed sinc: a star of 2.5 pixels keeps its shape to about 0.1% of the peak
 _OFF_CENTRE = 0.25  # pixels: above what lopsided wings do to a centroid, and half the slip of an even stamp
 # Of the light, under a window as wide as the core: half for a Gaussian, a quarter with wide wings, less for a speckle.
 _CORE_SHARE = 0.2
@@ -35,7 +34,8 @@ def read_stamp(hdu: Hdu, oversampling: float | None, keep_centre: bool, notes: N
         x, y = offset / oversampling
         moved = "was moved to the centre; if the stars are off by as much, give --keep-psf-centre"
         notes.warn(f"its PSF stamp is off centre by ({x:+.2f}, {y:+.2f}) pixels and {moved}")
-    return PolynomialPsf.constant(normalised(on_frame_pixels(stamp[None], oversampling, offset)[0]))
+    (stamp,), samples = regridded(stamp[None], oversampling, offset)
+    return PolynomialPsf.constant(normalised(stamp), oversampling=samples)
 
 
 def check_size(shape: tuple[int, ...]) -> None:
@@ -55,33 +55,31 @@ def normalised(stamp: np.ndarray) -> np.ndarray:
     return stamp / stamp.sum()
 
 
-def on_frame_pixels(planes: np.ndarray, oversampling: float, offset: np.ndarray | None = None) -> np.ndarray:
-    """Square planes with odd sides about the sample [ny // 2, nx // 2], or about `offset` (x, y) samples from it.
+def regridded(planes: np.ndarray, oversampling: float, offset: np.ndarray | None = None) -> tuple[np.ndarray, int]:
+    """Square planes with odd sides about the sample [ny // 2, nx // 2], or about `offset` (x, y) samples from it,
+    and their samples to a pixel: as many as the PSF needs, unless it comes on the frame's pixels.
 
     Samples are interpolated, not summed: they are taken to include the pixel's response already.
     """
     count, height, width = planes.shape
-    x, y = (0.0, 0.0) if offset is None else offset
-    reach = max(height // 2, width // 2) / oversampling
+    offset, own_half = np.zeros(2) if offset is None else offset, max(height // 2, width // 2)
+    reach = own_half / oversampling
     if reach > MAX_PSF_SIDE or reach < 1:
         raise Unreadable(f"would be {2 * reach + 1:.3g} pixels wide at its sampling, outside 3 to {MAX_PSF_SIDE}")
-    half = int(reach + 1e-9)
-    check_size((count, 2 * half + 1, 2 * half + 1))
-    if oversampling == 1 and x == y == 0:
-        fitted = np.zeros((count, 2 * half + 1, 2 * half + 1))
-        top, left = half - height // 2, half - width // 2
-        fitted[:, top : top + height, left : left + width] = planes
-        return fitted
-    steps = np.arange(-half, half + 1) * oversampling
-    return _interpolator(steps + height // 2 + y, height) @ planes @ _interpolator(steps + width // 2 + x, width).T
-
-
-def _interpolator(points: np.ndarray, samples: int) -> np.ndarray:
-    distance = points[:, None] - np.arange(-_LOBES, samples + _LOBES)
-    weights = np.sinc(distance) * np.sinc(distance / _LOBES) * (abs(distance) < _LOBES)
-    inside = (points > -1) & (points < samples)
-    weights[inside] /= weights[inside].sum(axis=1, keepdims=True)
-    return weights[:, _LOBES:-_LOBES] * inside[:, None]
+    check_size((count, *[2 * int(reach + 1e-9) + 1] * 2))
+    square = np.zeros((count, 2 * own_half + 1, 2 * own_half + 1))
+    top, left = own_half - height // 2, own_half - width // 2
+    square[:, top : top + height, left : left + width] = planes
+    if oversampling == 1 and not offset.any():
+        return square, 1
+    narrowest = narrowest_fwhm(square[0])
+    factor, samples = oversampling_for(narrowest), oversampling_for(narrowest / oversampling)
+    if factor > 1:
+        square = refine(square, factor)
+    side, half = square.shape[1], int(reach * samples + 1e-9)
+    steps = np.arange(-half, half + 1) * oversampling / samples
+    across, down = (sinc_matrix(side // 2 + factor * (steps + shift), side) for shift in offset)
+    return down @ square @ across.T, samples
 
 
 def _offset(stamp: np.ndarray, oversampling: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""PSFEx models: reading them onto a frame's pixels, and writing one that Source Extractor and GalSim accept."""
+"""PSFEx models: reading them for a frame, and writing one that Source Extractor and GalSim accept."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from propercoadd_cli.io.fits_stream import write_hdus
 from propercoadd_cli.io.hdus import Hdu, Unreadable
 from propercoadd_cli.io.notes import Notes
 from propercoadd_cli.io.planes import read_columns
-from propercoadd_cli.io.psf_stamps import MEASURE_INSTEAD, check_size, normalised, on_frame_pixels
+from propercoadd_cli.io.psf_stamps import MEASURE_INSTEAD, check_size, normalised, regridded
 from propercoadd_cli.model.psf import PolynomialPsf, fwhm
 
 _MAX_VARIABLES = 4  # as in PSFEx
@@ -56,12 +56,14 @@ def read_psfex(hdu: Hdu, frame: Cards, shape: tuple[int, ...], notes: Notes) -> 
             value = zero
         factors *= ((value - zero) / scale) ** powers
 
+    planes, samples = regridded(planes, 1 / sampling)
     summed: dict[tuple[int, int], np.ndarray] = {}
-    for term, factor, plane in zip(terms, factors, on_frame_pixels(planes, 1 / sampling), strict=True):
+    for term, factor, plane in zip(terms, factors, planes, strict=True):
         i, j = (term[axes[axis][0]] if axis in axes else 0 for axis in "XY")
         summed[i, j] = summed.get((i, j), 0) + factor * plane
     (_, x0, x_scale), (_, y0, y_scale) = (axes.get(axis, (0, 0.0, 1.0)) for axis in "XY")
-    return _normalise(PolynomialPsf(np.array([*summed.values()]), tuple(summed), x0, y0, x_scale, y_scale), shape)
+    psf = PolynomialPsf(np.array([*summed.values()]), tuple(summed), x0, y0, x_scale, y_scale, oversampling=samples)
+    return _normalise(psf, shape)
 
 
 def write_psfex(psf: PolynomialPsf, path: Path) -> None:
@@ -70,7 +72,7 @@ def write_psfex(psf: PolynomialPsf, path: Path) -> None:
     powers = [(i, j) for j in range(degree + 1) for i in range(degree + 1 - j)]
     planes = np.zeros((len(powers), *psf.planes.shape[1:]), np.float32)
     for power, plane in zip(psf.powers, psf.planes, strict=True):
-        planes[powers.index(power)] += plane * psf.enclosed
+        planes[powers.index(power)] += plane * psf.enclosed * psf.oversampling**2
     count, height, width = planes.shape
     column = fits.Column("PSF_MASK", f"{planes.size}E", dim=f"({width}, {height}, {count})", array=planes[None])
     table = fits.BinTableHDU.from_columns([column], name="PSF_DATA")
@@ -82,8 +84,8 @@ def write_psfex(psf: PolynomialPsf, path: Path) -> None:
         table.header[f"POLSCAL{variable}"] = float(scale), "[pixel]"
     table.header["POLNGRP"] = 1
     table.header["POLDEG1"] = degree, "degree of the polynomial"
-    table.header["PSF_FWHM"] = fwhm(psf.at(psf.x0, psf.y0)), "[pixel]"
-    table.header["PSF_SAMP"] = 1.0, "image pixels per sample"
+    table.header["PSF_FWHM"] = fwhm(psf.fine_at(psf.x0, psf.y0)) / psf.oversampling, "[pixel]"
+    table.header["PSF_SAMP"] = 1 / psf.oversampling, "image pixels per sample"
     table.header.update(PSFNAXIS=3, PSFAXIS1=width, PSFAXIS2=height, PSFAXIS3=count)
     write_hdus([fits.PrimaryHDU(), table], path)
 

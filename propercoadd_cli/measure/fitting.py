@@ -8,7 +8,7 @@ import numpy as np
 
 from propercoadd_cli.compiled import stars
 from propercoadd_cli.measure.blocks import median
-from propercoadd_cli.model.psf import CellPsf, Psf, nearest_cell
+from propercoadd_cli.model.psf import CellPsf, Psf, narrowest_fwhm, nearest_cell, oversampling_for, refine
 
 WINDOW_POWER = 0.998  # of the PSF's squares lies within the fitted window
 POOR_FIT = 5.0  # times the usual squared residual of a star so bright
@@ -68,7 +68,9 @@ class StarModels(NamedTuple):
     def of(cls, psf: Psf, x: np.ndarray, y: np.ndarray) -> StarModels:
         if isinstance(psf, CellPsf):
             cells, which = np.unique(nearest_cell(psf.boxes, x[:, None], y[:, None]), return_inverse=True)
-            return cls(psf.planes[cells], np.eye(len(cells))[which], 1)
+            step = oversampling_for(narrowest_fwhm(psf.planes[cells[0]]))
+            planes = [refine(psf.planes[[cell]], step)[0] if step > 1 else psf.planes[cell] for cell in cells]
+            return cls(np.array(planes, np.float32), np.eye(len(cells))[which], step)
         i, j = np.array(psf.powers).T
         terms = ((x[:, None] - psf.x0) / psf.x_scale) ** i * ((y[:, None] - psf.y0) / psf.y_scale) ** j
         totals = terms @ psf.planes.sum(axis=(1, 2), dtype=float)
@@ -86,10 +88,3 @@ class StarModels(NamedTuple):
 def fit_stars(image: np.ndarray, psf: Psf, x: np.ndarray, y: np.ndarray, halves: np.ndarray | int) -> Fits:
     """Fit position and flux, starting at (x, y), in windows that reach `halves` pixels each way."""
     return Fits(*stars.fit_stars(image, *StarModels.of(psf, x, y), x, y, halves))
-
-
-def cut_out(image: np.ndarray, x: np.ndarray, y: np.ndarray, half: int) -> np.ndarray:
-    """Stamps centred exactly on each (x, y). They are NaN where the nearest pixel is bad or off the frame."""
-    stamps = stars.sample_stamps(image[None], np.ones((len(x), 1)), x, y, half)
-    stamps[np.isnan(stars.cut_stamps(image, x, y, half))] = np.nan
-    return stamps

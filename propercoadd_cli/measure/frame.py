@@ -22,9 +22,9 @@ from propercoadd_cli.model.frame import Frame, Pixels
 from propercoadd_cli.model.measurement import Measurement, Stars
 from propercoadd_cli.model.mesh import Mesh
 from propercoadd_cli.model.options import Options
-from propercoadd_cli.model.psf import Psf, fwhm
+from propercoadd_cli.model.psf import PolynomialPsf, Psf, fwhm
 
-UNDERSAMPLED = 1.9  # FWHM, pixels; below it a star's shape depends on where in its pixel it falls
+MOST_IN_A_PIXEL = 0.6  # of a centred star's light. At a FWHM of 1 a Gaussian has 0.58 there, and a Moffat profile less
 LEAST_CLEAN = 0.15  # of the bright sources; even a field of galaxies or a cluster has more
 NOTABLE_DEAD_SHARE = 0.05
 STRIP = 256  # rows that are normalised at a time
@@ -49,10 +49,10 @@ def measure_frame(frame: Frame, pixels: Pixels, options: Options) -> Measurement
         image[box.slices] = np.nan
     photon_noise = 1 / (frame.gain * noise_level) if frame.gain else None
     psf, psf_origin, psf_warnings = _settle_psf(frame, image, options, photon_noise)
-    stamp = psf.at(*Box.of(frame.shape).centre)
-    stars = _untilted(find_stars(image, psf, saturated_cores(saturated), photon_noise), background.noise, stamp)
+    width, covariance = _central_shape(psf, frame)
+    stars = _untilted(find_stars(image, psf, saturated_cores(saturated), photon_noise), background.noise, covariance)
 
-    width, correlation = fwhm(stamp), None
+    stamp, correlation = psf.at(*Box.of(frame.shape).centre), None
     # In a crowded field correlated noise cannot be told from stars.
     if not (background.is_noiseless or background.blocks.is_by_ripple):
         correlation = noise_correlation(blank_covariance(image, background.sky.blank), stamp)
@@ -68,14 +68,16 @@ def measure_frame(frame: Frame, pixels: Pixels, options: Options) -> Measurement
     if dead:
         given = frame.origins.get("mask", "none")
         origins["mask"] = f"{given}; " * (given != "none") + "dead patches, edges or columns measured"
-    doubts = _doubts(width, stars, psf_origin, sum(np.prod(box.shape) for box in dead) / image.size)
+    doubts = _doubts(
+        psf.enclosed * stamp.max(), stars, psf_origin, sum(np.prod(box.shape) for box in dead) / image.size
+    )
     return Measurement(
         sky=sky,
         noise=noise.sigma,
         correlation=correlation,
         psf=psf,
         fwhm=width,
-        ellipticity=_ellipticity(stamp),
+        ellipticity=_ellipticity(covariance),
         saturation=saturation,
         stars=_in_stored_units(stars, background.noise.at(stars.x, stars.y)),
         origins=origins,
@@ -84,9 +86,12 @@ def measure_frame(frame: Frame, pixels: Pixels, options: Options) -> Measurement
     )
 
 
-def _doubts(width: float, stars: Stars, psf_origin: str, dead_share: float) -> Iterator[str]:
-    if width < UNDERSAMPLED:
-        yield f"undersampled (FWHM {width:.2f} pixels): stars in the coadd will match its PSF less well"
+def _doubts(peak: float, stars: Stars, psf_origin: str, dead_share: float) -> Iterator[str]:
+    if peak > MOST_IN_A_PIXEL:
+        yield (
+            f"stars are narrower than a pixel (one holds up to {peak:.0%} of their light), which is too undersampled: "
+            "fluxes may be several percent off, and stars may be taken for hot pixels"
+        )
     bright = stars.flux > 20 * stars.flux_error
     if np.count_nonzero(bright) >= 20 and stars.clean[bright].mean() < LEAST_CLEAN:
         yield f"most stars do not fit the PSF ({psf_origin}); they may be doubled, or the PSF not this frame's"
@@ -107,14 +112,14 @@ def _measure_coadd(frame: Frame, pixels: Pixels) -> Measurement:
         np.clip(np.rint(at).astype(int), 0, side - 1) for at, side in zip((stars.y, stars.x), frame.shape, strict=True)
     )
     sigma = pixels.sigma[rows, columns]
-    stamp = frame.psf.at(*Box.of(frame.shape).centre)
+    width, covariance = _central_shape(frame.psf, frame)
     return Measurement(
         sky=Mesh.constant(0),
         noise=noise,
         correlation=None,
         psf=frame.psf,
-        fwhm=fwhm(stamp),
-        ellipticity=_ellipticity(stamp),
+        fwhm=width,
+        ellipticity=_ellipticity(covariance),
         saturation=np.inf,
         stars=_in_stored_units(stars, np.where(np.isfinite(image[rows, columns]), sigma, noise.at(stars.x, stars.y))),
         origins=dict.fromkeys(("psf", "sky", "variance", "saturation"), "earlier coadd"),
@@ -148,22 +153,30 @@ def _settle_psf(
         raise UnusableFrame(frame.name, f"no stars to measure the PSF on; if the frame is not blank, {way_out}")
     psf = frame.psf
     if psf.enclosed == 1:
-        psf = replace(psf, enclosed=enclosed_share(psf.at(*Box.of(frame.shape).centre)))
+        psf = replace(psf, enclosed=enclosed_share(psf.fine_at(*Box.of(frame.shape).centre)))
+    if isinstance(psf, PolynomialPsf):
+        psf = psf.refined()
     return psf, frame.origins.get("psf", "given"), warnings
 
 
-def _ellipticity(stamp: np.ndarray) -> float:
-    short, long = axes(core_moments(stamp)[1])
+def _central_shape(psf: Psf, frame: Frame) -> tuple[float, np.ndarray]:
+    """The FWHM and the covariance at the frame's centre, in pixels."""
+    fine = psf.fine_at(*Box.of(frame.shape).centre)
+    return fwhm(fine) / psf.oversampling, core_moments(fine, psf.oversampling)[1]
+
+
+def _ellipticity(covariance: np.ndarray) -> float:
+    short, long = axes(covariance)
     return 1 - short / long
 
 
-def _untilted(stars: Stars, noise: Mesh, stamp: np.ndarray) -> Stars:
+def _untilted(stars: Stars, noise: Mesh, covariance: np.ndarray) -> Stars:
     """Undo the shift towards lower noise that dividing by the noise gave each star."""
     if noise.is_constant:
         return stars
     x, y = stars.x, stars.y
     slope = np.log([noise.at(x + 1, y) / noise.at(x - 1, y), noise.at(x, y + 1) / noise.at(x, y - 1)]) / 2
-    dx, dy = core_moments(stamp)[1] @ slope
+    dx, dy = covariance @ slope
     return replace(stars, x=x + dx, y=y + dy)
 
 

@@ -22,21 +22,27 @@ def offsets(side: int) -> tuple[np.ndarray, np.ndarray]:
     return x, y
 
 
-def core_moments(stamp: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Centre (x, y) and covariance of the Gaussian whose square has the moments of the stamp's square."""
-    powers = (np.arange(len(stamp)) - float(len(stamp) // 2)) ** np.arange(3)[:, None]
+def core_moments(stamp: np.ndarray, oversampling: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Centre (x, y) and covariance of the Gaussian whose square has the moments of the stamp's square, in pixels."""
+    powers = ((np.arange(len(stamp)) - len(stamp) // 2) / oversampling) ** np.arange(3)[:, None]
     moments = powers @ np.maximum(stamp, 0, dtype=float) ** 2 @ powers.T
     (_, x, xx), (y, xy, _), (yy, _, _) = (moments / moments[0, 0]).tolist()
     return np.array([x, y]), 2 * np.array([[xx - x * x, xy - x * y], [xy - x * y, yy - y * y]])
 
 
-def centroids(stamps: np.ndarray, width: float) -> np.ndarray:
-    """Rows x and y of the centres of light of nearly centred stamps, in a window several times their `width`."""
-    x, y = offsets(stamps.shape[-1])
-    window = np.exp(-np.minimum((np.hypot(x, y) / (2.5 * width)) ** 4, 30))
-    windows = np.array([window, window * x, window * y], np.float32).reshape(3, -1)
-    total, *moments = windows @ stamps.reshape(len(stamps), -1).T
-    return np.array(moments) / total
+def light_window(distances: np.ndarray, width: float) -> np.ndarray:
+    """Along one axis, a smooth window that holds nearly all the light of a star of this FWHM and little noise."""
+    squares = (distances / (2.3 * width)) ** 2
+    return np.exp(-np.minimum(squares * squares, 30))
+
+
+def centroids(stamps: np.ndarray, dx: np.ndarray, dy: np.ndarray, width: float) -> np.ndarray:
+    """Rows x and y of how far the centres of light lie from (dx, dy), which count from the stamps' centres."""
+    axis = np.arange(stamps.shape[-1]) - stamps.shape[-1] // 2
+    x, y = axis - dx[:, None], axis - dy[:, None]
+    across, down = (light_window(z, width)[:, None] * np.stack([np.ones_like(z), z], axis=1) for z in (x, y))
+    moments = down.astype(np.float32) @ stamps @ across.astype(np.float32).swapaxes(1, 2)
+    return np.array([moments[:, 0, 1], moments[:, 1, 0]]) / moments[:, 0, 0]
 
 
 def moffat(half: int, covariance: np.ndarray, beta: float = TYPICAL_BETA) -> np.ndarray:

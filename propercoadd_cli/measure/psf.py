@@ -1,18 +1,17 @@
 """A frame's PSF from its stars. As they get fewer it is varying, constant, a Moffat profile, or the stated seeing."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from propercoadd_cli.measure.blocks import median
-from propercoadd_cli.measure.denoise import fit_distortions, significant_detail
-from propercoadd_cli.measure.fitting import StarModels, cut_out, fit_stars, window_half
+from propercoadd_cli.measure.denoise import significant_detail
+from propercoadd_cli.measure.fitting import StarModels, fit_stars, window_half
 from propercoadd_cli.measure.peaks import find_peaks, spread_out, strike_spikes
 from propercoadd_cli.measure.polynomial import powers_up_to
 from propercoadd_cli.measure.profile import centroids, enclosed_share, fit_moffat, moffat, offsets
+from propercoadd_cli.measure.psf_planes import Residuals, fine_half, improved_planes, star_residuals, with_unit_light
 from propercoadd_cli.measure.shapes import (
     STARS_A_TERM,
     Shapes,
@@ -23,15 +22,15 @@ from propercoadd_cli.measure.shapes import (
     without_twins,
 )
 from propercoadd_cli.measure.star_pixels import FEWEST_STARS, outskirts, pedestals, star_pixels
-from propercoadd_cli.model.psf import FWHM_PER_SIGMA, PolynomialPsf
+from propercoadd_cli.model.psf import FWHM_PER_SIGMA, PolynomialPsf, oversampling_for, sinc_matrix
 
 TRIAL_WIDTHS = 3.5, 10.0, 28.0  # FWHM, pixels; each finds stars from under half of it to about twice
-SHARPEST_SHOULDER = 0.29  # of a Gaussian of FWHM 1.5
+SHARPEST_SHOULDER = 0.15  # of a Gaussian of FWHM 1, as whole pixels see it
 MOST_STARS = 160
 MOST_PIXELS = 600_000  # in all the stars' stamps: bounds the time and the memory for a wide PSF
 SURE_STARS = 5  # fewer may well be galaxies
 LEAST_SNR = 60.0  # of all the stars together, for a model with more freedom than a Moffat profile
-TOLERANCES = 0.25, 0.1  # of the model in each round: how wrong it may still be
+TOLERANCES = 0.25, 0.1  # of the model in the first round and in later ones: how wrong it may still be
 TAPER = 0.4  # of the half-side
 NEIGHBOUR_GAP = 2.5  # FWHM; a nearer peak may be a lobe of the PSF
 MANY_NEIGHBOURS = 1.5  # in the mean stamp. A doubled PSF gives each star one
@@ -54,16 +53,21 @@ def measure_psf(image: np.ndarray, seeing: float | None, photon_noise: float | N
             return measured
     if seeing is None:
         return None
-    stamp = moffat(_stamp_half(seeing), np.eye(2) * (seeing / FWHM_PER_SIGMA) ** 2)
+    psf = _moffat_psf(_stamp_half(seeing), np.eye(2) * (seeing / FWHM_PER_SIGMA) ** 2)
     warning = f"no stars to measure the PSF on; a Moffat profile with the stated seeing, {seeing:.2f} pixels, is used"
-    return MeasuredPsf(
-        PolynomialPsf.constant(stamp, enclosed_share(stamp)), "Moffat profile of the stated seeing", (warning,)
-    )
+    return MeasuredPsf(_tapered(psf, psf.planes[0]), "Moffat profile of the stated seeing", (warning,))
 
 
 def _stamp_half(length: float) -> int:
     """Holds 99% of a Moffat profile of beta 2.5."""
     return int(np.ceil(6 + 3 * length))
+
+
+def _moffat_psf(half: int, covariance: np.ndarray) -> PolynomialPsf:
+    short, long = axes(covariance)
+    step = oversampling_for(short)
+    stamp = moffat(fine_half(half, step), step**2 * covariance)
+    return PolynomialPsf(with_unit_light(stamp[None], step, long), oversampling=step)
 
 
 def _find_stars(image: np.ndarray) -> tuple[Shapes, int] | None:
@@ -96,10 +100,24 @@ def _model(image: np.ndarray, stars: Shapes, degree: int, photon_noise: float | 
     stars = stars.pick(spread_out(stars.x, stars.y, image.shape, most))
     x, y = stars.x, stars.y
     smooth_only = len(x) < FEWEST_STARS or float(np.linalg.norm(stars.snr)) < LEAST_SNR
-    cut = partial(_cut_stars, image, half, everyone, long)
-    psf = PolynomialPsf.constant(moffat(half, covariance) if smooth_only else _median_star(cut, stars, width))
+    psf, (rows, columns) = _moffat_psf(half, covariance), image.shape
+    psf, step = replace(psf, x0=columns / 2, y0=rows / 2, x_scale=columns / 2, y_scale=rows / 2), psf.oversampling
 
-    for tolerance in TOLERANCES:
+    def residuals_of(x: np.ndarray, y: np.ndarray, flux: np.ndarray, phases: int) -> Residuals:
+        models = StarModels.of(psf, x, y)
+        found = star_residuals(
+            image, models._replace(terms=models.terms * flux[:, None]), np.array([x, y]), half, phases
+        )
+        centre_x, centre_y = np.array([x, y]) - found.phases / phases
+        _mask_neighbours(found.values, everyone.x - centre_x[:, None], everyone.y - centre_y[:, None], long)
+        return found
+
+    if not smooth_only:
+        bright = stars.pick(np.arange(np.clip(np.count_nonzero(stars.flux > stars.flux[0] / 10), FEWEST_STARS, 25)))
+        first = _median_star(psf, residuals_of(bright.x, bright.y, bright.flux, 1).values, bright, width)
+        psf = replace(psf, planes=with_unit_light(first[None], step, long))
+
+    for tolerance in (TOLERANCES[0], *[TOLERANCES[1]] * max(step - 1, 1)):  # a finer grid settles more slowly
         fits = fit_stars(image, psf, x, y, window_half(psf.at(x[0], y[0])))
         fits = fits.pick(fits.flux > 0)
         if not len(fits.x):
@@ -110,20 +128,22 @@ def _model(image: np.ndarray, stars: Shapes, degree: int, photon_noise: float | 
             fits = fits.pick(good)
         while degree and len(fits.x) < 0.8 * STARS_A_TERM * len(powers_up_to(degree)):
             degree -= 1
-        models = StarModels.of(psf, fits.x, fits.y).centred(half)
-        x, y = np.array([fits.x, fits.y]) + (0 if smooth_only or jump else centroids(models, long))
-        light = models * fits.flux.astype(np.float32)[:, None, None]
-        values = cut(x, y) - light
-        weights = star_pixels(values, light, fits.flux, photons, width, tolerance)
-        values += models
-        planes = _fit_planes(values, weights, field_terms(x, y, image.shape, degree), covariance, smooth_only)
+        powers = powers_up_to(degree)
+        psf = replace(psf, planes=psf.planes[: len(powers)], powers=psf.powers[: len(powers)])
+        x, y = fits.x, fits.y
+        models = StarModels.of(psf, x, y)
+        if not (smooth_only or jump):  # a star's place is its centre of light, at every phase
+            dx, dy = x - np.rint(x), y - np.rint(y)
+            x, y = [x, y] + centroids(models.draw(dx, dy, half), dx, dy, long)
+        residuals = residuals_of(x, y, fits.flux, step)
+        weights = star_pixels(residuals.values, residuals.light, fits.flux, photons, width, tolerance)
+        terms = field_terms(x, y, image.shape, degree)
+        planes = improved_planes(models, residuals, weights, terms, covariance, smooth_only)
         if not planes[0].sum() > 0:
             return None
-        rows, columns = image.shape
-        planes = (planes / planes[0].sum()).astype(np.float32)
-        psf = PolynomialPsf(planes, powers_up_to(degree), columns / 2, rows / 2, columns / 2, rows / 2)
+        psf = replace(psf, planes=with_unit_light(planes, step, long), powers=powers)
 
-    psf = _tapered(psf, StarModels.of(psf, x, y).centred(half).mean(axis=0))
+    psf = _tapered(psf, np.tensordot(terms.mean(axis=0), psf.planes, 1))
     counted = f"{len(x)} star{'s' * (len(x) > 1)}"
     if smooth_only:
         warning = f"too few bright stars for a full PSF model; a Moffat profile fitted to {counted} is used"
@@ -145,62 +165,29 @@ def _tapered(psf: PolynomialPsf, mean: np.ndarray) -> PolynomialPsf:
     )
 
 
-def _cut_stars(image: np.ndarray, half: int, stars: Shapes, fwhm: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Stamps at (x, y). Where most hold several of the other `stars`, those are NaN: in rows, they would line up."""
-    stamps = cut_out(image, x, y, half)
-    dx, dy = stars.x - x[:, None], stars.y - y[:, None]
-    intrudes = (np.maximum(np.abs(dx), np.abs(dy)) < half + fwhm) & (np.hypot(dx, dy) > NEIGHBOUR_GAP * fwhm)
-    if np.count_nonzero(intrudes) > MANY_NEIGHBOURS * len(x):
+def _mask_neighbours(stamps: np.ndarray, dx: np.ndarray, dy: np.ndarray, fwhm: float) -> None:
+    """Where most stamps hold several other stars, (dx, dy) away, those become NaN: in rows, they would line up."""
+    half = stamps.shape[1] // 2
+    near = np.nonzero(np.maximum(np.abs(dx), np.abs(dy)) < half + fwhm)
+    intruders = np.transpose(near)[np.hypot(dx[near], dy[near]) > NEIGHBOUR_GAP * fwhm]
+    if len(intruders) > MANY_NEIGHBOURS * len(stamps):
         across, up = offsets(2 * half + 1)
         reach = np.minimum(np.hypot(across, up), NEIGHBOUR_GAP * fwhm / 1.5)
-        for star, other in np.argwhere(intrudes):
+        for star, other in intruders:
             stamps[star, np.hypot(across - dx[star, other], up - dy[star, other]) < reach] = np.nan
-    return stamps
 
 
-def _median_star(cut: Callable[[np.ndarray, np.ndarray], np.ndarray], stars: Shapes, width: float) -> np.ndarray:
-    """A first model that assumes no shape, and that neighbours and tracks do not reach."""
-    bright = stars.pick(np.arange(np.clip(np.count_nonzero(stars.flux > stars.flux[0] / 10), FEWEST_STARS, 25)))
-    stamps = cut(bright.x, bright.y)
+def _median_star(start: PolynomialPsf, residuals: np.ndarray, stars: Shapes, width: float) -> np.ndarray:
+    """A first model that assumes no shape, and that neighbours and tracks do not reach. `residuals` are centred."""
+    step, side = start.oversampling, residuals.shape[1]
     # The light of a galaxy under most of the stars would else pass for wings.
-    around = np.nan_to_num(outskirts(stamps, 3))
+    around = np.nan_to_num(outskirts(residuals, 3))
     levels = np.partition(around, around.shape[1] // 2)[:, around.shape[1] // 2]
-    stamps -= pedestals(levels, np.full(len(levels), around.shape[1]), bright.flux / stamps[0].size)[:, None, None]
-    stamps = np.nan_to_num(stamps) / bright.flux[:, None, None]
-    ranked = np.sort(stamps, axis=0)
+    residuals -= pedestals(levels, np.full(len(levels), around.shape[1]), stars.flux / side**2)[:, None, None]
+    ranked = np.sort(np.nan_to_num(residuals) / stars.flux[:, None, None], axis=0)
     middle = (ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2
-    variance = np.full(middle.shape, np.pi / 2 * np.mean(bright.flux**-2) / len(stamps))
-    smooth = fit_moffat(middle, variance, stars.covariance)
-    return smooth + significant_detail(middle - smooth, variance, width)
-
-
-def _fit_planes(
-    values: np.ndarray, weights: np.ndarray, terms: np.ndarray, covariance: np.ndarray, smooth_only: bool
-) -> np.ndarray:
-    """Fit each pixel with a polynomial in the stars' places, and rid each term's plane of its noise."""
-    stars, side, count = len(values), values.shape[1], terms.shape[1]
-    values, weights = values.reshape(stars, -1), weights.reshape(stars, -1)
-    # In terms that are orthogonal over the stars, the first plane is the mean PSF and the planes' errors are apart.
-    say = weights @ np.maximum(values.mean(axis=0), 0) ** 2 + 1e-30
-    mixing = np.linalg.inv(np.linalg.cholesky(terms.T * (say / say.sum()) @ terms + 1e-9 * np.eye(count)))
-    terms = terms @ mixing.T
-    normal = (weights.T @ (terms[:, :, None] * terms[:, None]).reshape(stars, -1)).reshape(-1, count, count)
-    # For pixels that too few stars show. It must not pull on the core, whose weight is tiny where stars are bright.
-    shown = np.where(normal[:, :1, :1] > 0, normal[:, :1, :1], np.inf)
-    floor = np.minimum(1e-6 * median(normal[:, 0, 0]), 1e-4 * shown) + 1e-9
-    inverse = np.linalg.inv(normal + floor * np.eye(count)) if count > 1 else 1 / (normal + floor)
-    planes = np.einsum("pij,pj->ip", inverse, (weights * values).T @ terms).reshape(count, side, side)
-    variances = np.einsum("pii->ip", inverse).reshape(count, side, side)
-
-    smooth = np.empty_like(planes)
-    smooth[0] = fit_moffat(planes[0], variances[0], covariance)
-    if smooth_only:
-        return np.concatenate([smooth[:1], np.zeros_like(smooth[1:])])
-    width = float(np.sqrt(np.prod(axes(covariance))))
-    seen = normal[:, 0, 0].reshape(side, side) > 0
-    variances = np.where(seen, variances, np.median(variances, axis=(1, 2), keepdims=True))
-    smooth[0] += significant_detail((planes[0] - smooth[0]) * seen, variances[0], width)
-    if count > 1:
-        smooth[1:] = fit_distortions(planes[1:], variances[1:], smooth[0])
-        smooth[1:] += significant_detail((planes[1:] - smooth[1:]) * seen, variances[1:], width)
-    return np.tensordot(mixing.T, smooth, 1)
+    finer = sinc_matrix(np.arange(-(step // 2), (side - 1) * step + step // 2 + 1) / step, side) / step
+    middle = start.planes[0] + finer @ middle @ finer.T
+    variance = np.full(middle.shape, np.pi / 2 * np.mean(stars.flux**-2) / len(ranked) / step**2)
+    smooth = fit_moffat(middle, variance, step**2 * stars.covariance)
+    return smooth + significant_detail(middle - smooth, variance, step * width)

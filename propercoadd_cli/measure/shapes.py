@@ -15,7 +15,7 @@ from propercoadd_cli.measure.polynomial import powers_up_to
 from propercoadd_cli.model.psf import FWHM_PER_SIGMA
 
 MOST_SOURCES = 400
-NARROWEST = 1.2 / FWHM_PER_SIGMA  # anything thinner is a track or a clump of hot pixels
+NARROWEST = 0.7 / FWHM_PER_SIGMA  # anything thinner is a track or a clump of hot pixels
 SUSPECT = 2.0 / FWHM_PER_SIGMA
 WIDEST = 80 / FWHM_PER_SIGMA
 LEAST_SNR = 10.0  # below it a size says nothing

@@ -20,6 +20,7 @@ MOST_PIXELS = 2_000_000  # in all the stars' stamps: bounds the time and the mem
 LEAST_SNR = 4.5
 BELL_SHAPED = 0.95  # the PSF's correlation with a Gaussian; below it a fit needs a better start than a peak
 ROUNDEST_SHOULDER = 0.7  # spares stars that are sharper than the PSF at the centre says
+SHARPER = 1.1  # than the model's peak: more than a PSF errs by, and less than a hot pixel is at a FWHM of 1
 BLENDED = 0.1  # of a star's light, or of its squares, may be another's before it stops being clean
 WING_SIGMAS = 3.0
 SATURATED_ERROR = 0.3  # pixels
@@ -28,8 +29,9 @@ BEST_POSITION = 0.002  # pixels: what interpolating a PSF allows
 
 def find_stars(image: np.ndarray, psf: Psf, cores: np.ndarray, photon_noise: float | None) -> Stars:
     """The stars of a normalised frame, in its units. `cores` has rows x, y and radius of its saturated patches."""
-    stamp = psf.at(image.shape[1] / 2, image.shape[0] / 2)
-    centre, covariance = core_moments(stamp)
+    middle = image.shape[1] / 2, image.shape[0] / 2
+    stamp, fine = psf.at(*middle), psf.fine_at(*middle)
+    centre, covariance = core_moments(fine, psf.oversampling)
     (short, long), half = axes(covariance), window_half(stamp)
     width = max((short * long) ** 0.5, 1.5)
     most = min(max(MOST_PIXELS // max(stamp.size * psf.varies, 9 * half**2), 30), MOST_STARS)
@@ -44,7 +46,7 @@ def find_stars(image: np.ndarray, psf: Psf, cores: np.ndarray, photon_noise: flo
     x, y = x[free], y[free]
     if not len(x):
         return saturated
-    if _likeness_to_gaussian(stamp, centre, covariance) < BELL_SHAPED:
+    if _likeness_to_gaussian(fine, psf.oversampling * centre, psf.oversampling**2 * covariance) < BELL_SHAPED:
         x, y = _best_overlap(image, psf, x, y, half, int(long))
     fits = fit_stars(image, psf, x, y, half)
     fits = fits.pick((fits.snr > LEAST_SNR * peaks.roughness) & (np.hypot(fits.x - x, fits.y - y) < max(long, 2)))
@@ -120,7 +122,7 @@ def _best_overlap(
 
 def _look_like_stars(fits: Fits, half: int) -> np.ndarray:
     """False where one pixel explains more than the PSF does, or the PSF explains little."""
-    spike = (fits.brightest > fits.snr) & (fits.brightest > 1.3 * fits.model_peak)
+    spike = (fits.brightest > fits.snr) & (fits.brightest > SHARPER * fits.model_peak)
     return ~spike & (fits.unexplained < fits.snr**2 + _chance(half))
 
 

@@ -1,8 +1,9 @@
-"""A PSF over a frame. Stamps are square with odd sides, on the frame's pixels, centred, and sum to 1."""
+"""A PSF over a frame. Stamps are square with odd sides, centred, and sum to 1."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,6 +11,11 @@ from propercoadd_cli.jit import compiled_brief
 from propercoadd_cli.model.box import Box
 
 FWHM_PER_SIGMA = 2.3548200450309493
+SAMPLES_A_FWHM = 3.0  # with so many, a windowed sinc interpolates a Moffat profile to about 0.2%
+MOST_OVERSAMPLING = 3  # a pixel's own width keeps the FWHM above 1
+SINC_LOBES = 8
+# The response at the Nyquist frequency at which a sinc begins to ring, so that the logarithm is the better guide.
+RINGING_ALIAS = 0.03
 
 
 @dataclass(frozen=True)
@@ -26,8 +32,8 @@ class PolynomialPsf:
     oversampling: int = 1  # the planes' samples to a pixel, along each axis. They are then of what a whole pixel sees
 
     @classmethod
-    def constant(cls, stamp: np.ndarray, enclosed: float = 1.0) -> PolynomialPsf:
-        return cls((stamp / stamp.sum())[None].astype(np.float32), enclosed=enclosed)
+    def constant(cls, stamp: np.ndarray, enclosed: float = 1.0, oversampling: int = 1) -> PolynomialPsf:
+        return cls((stamp / stamp.sum())[None].astype(np.float32), enclosed=enclosed, oversampling=oversampling)
 
     @property
     def varies(self) -> bool:
@@ -46,6 +52,14 @@ class PolynomialPsf:
         stamp = (terms @ self.planes.reshape(len(terms), -1)).reshape(self.planes.shape[1:])
         return (stamp / stamp.sum()).astype(np.float32, copy=False)
 
+    def refined(self) -> PolynomialPsf:
+        """The same PSF on a grid that is fine enough to be interpolated; itself if it has one."""
+        factor = oversampling_for(narrowest_fwhm(self.planes[0]))
+        if factor == 1:
+            return self
+        planes = (refine(self.planes, factor) / factor**2).astype(np.float32)
+        return replace(self, planes=planes, oversampling=self.oversampling * factor)
+
 
 @dataclass(frozen=True)
 class CellPsf:
@@ -56,6 +70,7 @@ class CellPsf:
     # A star of flux f has (1 + f * photon_noise[cell]) times the variance of a faint one. NaN: no gain is known.
     photon_noise: np.ndarray
     enclosed: float = 1.0  # F_R already allows for the light outside
+    oversampling: ClassVar[int] = 1
 
     @property
     def varies(self) -> bool:
@@ -70,6 +85,8 @@ class CellPsf:
 
     def at(self, x: float, y: float) -> np.ndarray:
         return self.planes[self.cell_at(x, y)]
+
+    fine_at = at
 
 
 Psf = PolynomialPsf | CellPsf
@@ -101,8 +118,51 @@ def peak_and_powers(stamp: np.ndarray) -> tuple[float, float, float]:
     return peak, squares, cubes
 
 
+def oversampling_for(width: float) -> int:
+    """The samples to a pixel that a PSF of this FWHM needs."""
+    return int(np.ceil(SAMPLES_A_FWHM / np.clip(width, SAMPLES_A_FWHM / MOST_OVERSAMPLING, SAMPLES_A_FWHM)))
+
+
+def narrowest_fwhm(stamp: np.ndarray) -> float:
+    """Of the Gaussian whose neighbouring samples are as alike as the stamp's, along the axis where they differ most."""
+    stamp = stamp.astype(float)
+    neighbours = min(np.vdot(stamp[1:], stamp[:-1]), np.vdot(stamp[:, 1:], stamp[:, :-1]))
+    return FWHM_PER_SIGMA / 2 / np.log(np.vdot(stamp, stamp) / neighbours) ** 0.5 if neighbours > 0 else 0.0
+
+
+def sinc_matrix(points: np.ndarray, samples: int) -> np.ndarray:
+    """Interpolates a row of samples, with zeros beyond them, at the `points`."""
+    distance = points[:, None] - np.arange(-SINC_LOBES, samples + SINC_LOBES)
+    weights = np.sinc(distance) * np.maximum(1 - (distance / SINC_LOBES) ** 2, 0) ** 3
+    inside = (points > -1) & (points < samples)
+    weights[inside] /= weights[inside].sum(axis=1, keepdims=True)
+    return weights[:, SINC_LOBES:-SINC_LOBES] * inside[:, None]
+
+
+def refine(planes: np.ndarray, factor: int) -> np.ndarray:
+    """Square planes on a grid `factor` times finer, with their own samples kept. planes[0] is the PSF.
+
+    A sinc rings where the PSF is undersampled, but its logarithm is still smooth. So the planes are interpolated
+    relative to an envelope, which follows the logarithm the farther down the more aliased the PSF is.
+    """
+    psf, side = planes[0].astype(float), planes.shape[1]
+    if not psf.sum() > 0:
+        psf = np.ones_like(psf)  # a polynomial whose origin lies far off the frame has no PSF there to go by
+    points = np.arange(1 - factor, side * factor) / factor
+    sinc, linear = sinc_matrix(points, side), np.maximum(1 - np.abs(points[:, None] - np.arange(side)), 0)
+    signs = (-1.0) ** np.arange(side)
+    alias = max(np.linalg.norm(stamp @ signs) / np.linalg.norm(stamp.sum(axis=1)) for stamp in (psf, psf.T))
+    logarithm = np.log1p(np.maximum(psf, 0) / psf.max() * (alias / RINGING_ALIAS) ** 2)
+    fine = np.exp(sinc @ logarithm @ sinc.T) * (sinc @ (planes / np.exp(logarithm)) @ sinc.T)
+    fine[0] = np.maximum(fine[0], 2 * linear @ np.minimum(planes[0], 0) @ linear.T)  # no lobes but the PSF's own
+    if planes[0].sum() > 0:
+        for down, across in np.ndindex(factor, factor):  # a star has the same light wherever in a pixel it falls
+            fine[:, down::factor, across::factor] *= psf.sum() / fine[0, down::factor, across::factor].sum()
+    return fine
+
+
 def fwhm(stamp: np.ndarray) -> float:
-    """The diameter of a circle as large as the area above half the peak, in pixels."""
+    """The diameter of a circle as large as the area above half the peak, in samples."""
     oversampling = 8  # counts the area of a 2-pixel core to about 1%
     row, column = np.unravel_index(np.argmax(stamp), stamp.shape)
     rows, columns = np.nonzero(stamp > stamp[row, column] / 2)

@@ -182,3 +182,16 @@ def test_speckled_stamps_and_those_meant_off_centre_stay(tmp_path):
     moved = gaussian(offset=(2, 0))
     frame = read(save(tmp_path / "b.fits", None, extension("PSF", moved)), keep_psf_centre=True)
     assert_same(frame.psf.at(0, 0), moved)
+
+
+@pytest.mark.parametrize("kind", ["stamp", "PSFEx"])
+@pytest.mark.parametrize("factor", [2.5, 4])
+def test_a_sharp_psf_keeps_a_finer_grid(tmp_path, kind, factor):
+    sigma, side = np.array([0.55, 0.7]), 2 * int(8 * factor) + 1
+    stamp = gaussian((side, side), sigma * factor)
+    if kind == "stamp":
+        psf = read(save(tmp_path / "a.fits", None, extension("PSF", stamp, {"OVERSAMP": factor}))).psf
+    else:
+        psf = read_model(tmp_path, psfex(np.array([stamp, 0 * stamp, 0 * stamp], "f4"), {"PSF_SAMP": 1 / factor})).psf
+    assert psf.oversampling == 3
+    assert_same(psf.fine_at(0, 0), gaussian(sigma=3 * sigma), 2e-3)

@@ -51,3 +51,12 @@ def endless_moffat(fwhm, beta, half, dx=0.0, dy=0.0):
     core = fwhm**2 / (4 * (2 ** (1 / beta) - 1))
     y, x = np.ogrid[-half : half + 1, -half : half + 1]
     return (beta - 1) / (np.pi * core) * (1 + ((x - dx) ** 2 + (y - dy) ** 2) / core) ** -beta
+
+
+def through_pixels(fwhm, x, y, beta=3.5):
+    """The share of a Moffat star's light in square pixels whose centres lie at these columns and rows from it."""
+    within = np.arange(-3, 4) / 7
+    x, y = ((np.asarray(axis)[:, None] + within).ravel() for axis in (x, y))
+    core = fwhm**2 / (4 * (2 ** (1 / beta) - 1))
+    light = (beta - 1) / (np.pi * core) * (1 + (x**2 + y[:, None] ** 2) / core) ** -beta
+    return light.reshape(-1, 7, len(x) // 7, 7).mean(axis=(1, 3))

@@ -90,10 +90,6 @@ def test_a_given_psf_wins_unless_it_is_to_be_remeasured():
     assert measured_frame(image, Options(remeasure=("psf",)), psf=given).fwhm == pytest.approx(3, rel=0.02)
 
 
-def test_undersampled_frames_draw_a_warning():
-    assert "undersampled" in measured_frame(scene(1.5).image).warnings[0]
-
-
 @pytest.mark.parametrize(("fwhm", "beta", "half"), [(3, 2.5, 12), (9, 2.5, 20), (5, 2, 20), (6, 4, 9)])
 def test_the_light_beyond_a_given_stamp(fwhm, beta, half):
     stamp = endless_moffat(fwhm, beta, half)
