@@ -28,7 +28,7 @@ VECTORISED void summarise_blocks(Input<float, 2> image, Input<uint8_t, 2> flags,
 #pragma omp simd
             for (Index x = 0; x < width; ++x) {
                 const float value = line[x];
-                kept[x] = (flagged[x] == 0) & is_inside ? value : NOTHING;
+                kept[x] = ((flagged[x] == 0) & is_inside) ? value : NOTHING;
             }
         }
         const float* good = lines.data();
@@ -69,7 +69,7 @@ VECTORISED void normalise(Array<float, 2> image, Input<uint8_t, 2> flags, Input<
 #pragma omp simd
         for (Index x = 0; x < width; ++x) {
             const float value = (line[x] - level[x]) / sigma[x];
-            line[x] = (flagged[x] == 0) & (std::abs(value) < ABSURD) ? value : NAN;
+            line[x] = ((flagged[x] == 0) & (std::abs(value) < ABSURD)) ? value : NAN;
         }
     }
 }
