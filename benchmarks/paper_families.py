@@ -81,7 +81,7 @@ def run_family(family: Family, folder: Path, picture: Path) -> dict[str, str]:
     coadd = read_coadd(output)
     coadd_files([str(folder)], str(output), Options(align="none", regularize=0, overwrite=True))
     printed = read_coadd(output)
-    star, pair = fit(coadd, [STAR[0] + 1, PAIR[0] + 1], [STAR[1] + 1, PAIR[1] + 1], rivals=["pair"])
+    star, pair = fit(coadd, [STAR[0] + 1, PAIR[0] + 1], [STAR[1] + 1, PAIR[1] + 1], alternatives=["pair"])
     direct = psfs.mean(axis=0)
     _draw(family, [direct, coadd.p_r], [frames.sum(axis=0) / np.sqrt(len(frames)), coadd.r], picture)
 

@@ -13,7 +13,7 @@ from propercoadd_cli.model.box import Box
 BLEND_DISTANCE = 2.5  # FWHMs; further apart, two stars add under 1% to each other's error
 MOST_IN_GROUP = 6  # a star and its nearest neighbours are solved as one; the rest follow by iteration
 LONGEST_STEP = 0.3  # FWHMs; the linear model of a shift holds about this far
-LEASH = 2.0  # FWHMs that a star may move from where it was put
+MOST_DRIFT = 2.0  # FWHMs that a star may move from where it was put
 LEAST_SNR_TO_MOVE = 1.0  # fainter than this, a star has no position to find
 MOST_ROUNDS = 40
 MOST_PACE = 100.0  # times the Gauss-Newton step
@@ -76,8 +76,8 @@ class Crowd:
         return image
 
     def strayed(self) -> np.ndarray:
-        """Which stars are held back by their leash."""
-        return np.hypot(*(self.places - self.anchors).T) > 0.999 * LEASH * self.piece.fwhm
+        """Which stars are held back by MOST_DRIFT."""
+        return np.hypot(*(self.places - self.anchors).T) > 0.999 * MOST_DRIFT * self.piece.fwhm
 
     def fit(self, tolerance: float, *, move: bool = True) -> None:
         """Least squares, until no star's step is more than `tolerance` of its error."""
@@ -90,7 +90,7 @@ class Crowd:
             active = np.flatnonzero(~self.settled)
             if not len(active):
                 return
-            step, depth = self._steps(active, move)
+            step, precision = self._steps(active, move)
             # Steps overshoot on a faint star and fall short on a galaxy. The ratio of two in a row tells by how much.
             trend = ratio((step[:, 1:] * last[active]).sum(axis=1), (last[active] ** 2).sum(axis=1))
             limit[active] *= np.where(trend < -0.5, 0.5, 1)
@@ -101,8 +101,8 @@ class Crowd:
             step *= np.divide(limit[active], length, out=np.ones_like(length), where=length > limit[active])[:, None]
             stars = self.stars[active] + step
             away = stars[:, 1:] - self.anchors[active]
-            stars[:, 1:] -= away * (1 - 1 / np.maximum(np.hypot(*away.T) / (LEASH * self.piece.fwhm), 1))[:, None]
-            change = np.abs(stars - self.stars[active]) * depth
+            stars[:, 1:] -= away * (1 - 1 / np.maximum(np.hypot(*away.T) / (MOST_DRIFT * self.piece.fwhm), 1))[:, None]
+            change = np.abs(stars - self.stars[active]) * precision
             change[:, 1:] *= np.abs(stars[:, :1])
             moved = change.max(axis=1) > tolerance
             self.replace(active[moved], stars[moved])
@@ -159,12 +159,12 @@ class Crowd:
 
     def _steps(self, active: np.ndarray, move: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each star's Gauss-Newton step, and the root of its information."""
-        step, depth = np.zeros((2, len(self), 3))
+        step, precision = np.zeros((2, len(self), 3))
         for rows, curvature, gradient, _, free in self._equations(active, move):
             step[rows] = np.einsum("nia,na->ni", _invert(curvature, free)[:, :3], gradient)
-            depth[rows] = np.sqrt(np.einsum("nii->ni", curvature)[:, :3])
+            precision[rows] = np.sqrt(np.einsum("nii->ni", curvature)[:, :3])
         step[:, 1:] = ratio(step[:, 1:], self.stars[:, :1])
-        return step[active], depth[active]
+        return step[active], precision[active]
 
     def _unsettle(self, changed: np.ndarray, size: np.ndarray | float = np.inf) -> None:
         """Mark the stars that feel a change of `size` tolerances in others."""

@@ -11,7 +11,7 @@ from propercoadd_cli.model.psf import PolynomialPsf
 
 MOST_DEGREE = 6  # 28 planes; beyond it a polynomial rings more than it follows
 GOOD_FLUX_ERROR = 0.003  # the lowest degree that reaches it everywhere is taken
-# Cells that the polynomial cannot follow, as on the rim, lose their weight, or they would spoil it for the rest.
+# Cells that the polynomial cannot follow, as under partial coverage, lose their weight, or they would bend it.
 REWEIGHTINGS = 3
 LEAST_TRUST = 0.02
 WORTHWHILE = 0.98  # a higher degree must cut the loss to this share; much of it is the steps, which none can cut
@@ -33,11 +33,11 @@ def smooth_psf(coadd: Coadd) -> SmoothPsf:
     x, y, cell = np.broadcast_arrays(
         x0 + (x1 - x0) * steps, y0 + (y1 - y0) * steps[:, None], np.arange(len(x0))[:, None, None]
     )
-    depth = coadd.f_r[y.astype(int), x.astype(int)].astype(np.float64)
-    if not depth.any():
+    f_r = coadd.f_r[y.astype(int), x.astype(int)].astype(np.float64)
+    if not f_r.any():
         return SmoothPsf(PolynomialPsf.constant(coadd.p_r), np.zeros(1))
-    x, y, cell, depth = (values[depth > 0] for values in (x - 0.5, y - 0.5, cell, depth))
-    weight = (depth / depth.max()) ** 2
+    x, y, cell, f_r = (values[f_r > 0] for values in (x - 0.5, y - 0.5, cell, f_r))
+    weight = (f_r / f_r.max()) ** 2
     frame = {"x0": (columns - 1) / 2, "y0": (rows - 1) / 2, "x_scale": float(columns), "y_scale": float(rows)}
     u, v = (x - frame["x0"]) / columns, (y - frame["y0"]) / rows
     stamps = coadd.psfs.planes.reshape(len(x0), -1)
@@ -76,7 +76,7 @@ def flux_image(coadd: Coadd) -> np.ndarray:
 
 
 def effective_gain(coadd: Coadd) -> float | None:
-    """Electrons for a unit of the flux image, where the coadd has its median depth."""
+    """Electrons for a unit of the flux image, where the coadd has its median F_R."""
     rates = photon_rate(coadd.psfs.planes, coadd.psfs.photon_noise)
     rates = rates[rates > 0]
     return (

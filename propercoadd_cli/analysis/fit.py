@@ -5,19 +5,19 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from astropy.table import Table
 
-from propercoadd_cli.analysis.burnt import LEAST_UNSATURATED
+from propercoadd_cli.analysis.alternative_columns import COLUMNS, WIDEST_CUTOUT, Trial, fit_alternatives
+from propercoadd_cli.analysis.alternatives import DECISIVE, LEAST_SEPARATION
 from propercoadd_cli.analysis.catalogue import magnitude_columns, make_table, position_columns
 from propercoadd_cli.analysis.crowd import Crowd
 from propercoadd_cli.analysis.flags import SourceFlag, common_flags
 from propercoadd_cli.analysis.piece import Piece, lies_on, tiles
-from propercoadd_cli.analysis.rival_rows import COLUMNS, WIDEST_CUTOUT, Trial, fit_rivals
-from propercoadd_cli.analysis.rivals import DECISIVE, LEAST_SEPARATION
+from propercoadd_cli.analysis.saturated import LEAST_UNSATURATED
 from propercoadd_cli.errors import CoaddError
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.coadd import Coadd
 from propercoadd_cli.model.options import Progress
 from propercoadd_cli.model.psf import fwhm
-from propercoadd_cli.model.search import DEFAULT_PSF_ERROR, LEAST_INDEX, MOST_INDEX, RIVALS
+from propercoadd_cli.model.search import ALTERNATIVES, DEFAULT_PSF_ERROR, LEAST_INDEX, MOST_INDEX
 
 TOLERANCE = 3e-4  # of a parameter's error
 ROUGH_TOLERANCE = 0.1
@@ -35,7 +35,7 @@ def fit(
     y: Sequence[float] | np.ndarray,
     *,
     fixed: bool = False,
-    rivals: Sequence[str] = RIVALS,
+    alternatives: Sequence[str] = ALTERNATIVES,
     sersic: float | None = None,
     alone: bool = False,
     psf_error: float = DEFAULT_PSF_ERROR,
@@ -44,23 +44,26 @@ def fit(
     """One row for each 1-based position, in the order given.
 
     All positions are fitted together as point sources, unless `alone`. Each in turn is then replaced by each of
-    `rivals`. With `fixed` the positions are held, which is forced photometry. `sersic` fixes the galaxy's index.
+    `alternatives`. With `fixed` the positions are held, which is forced photometry. `sersic` fixes the galaxy's index.
     """
-    if unknown := set(rivals) - set(RIVALS):
-        raise CoaddError(f"There is no model {min(unknown)!r}. The rivals of a point source are {', '.join(RIVALS)}.")
+    if unknown := set(alternatives) - set(ALTERNATIVES):
+        raise CoaddError(
+            f"There is no model {min(unknown)!r}. The alternatives to a point source are {', '.join(ALTERNATIVES)}."
+        )
     if sersic is not None and not LEAST_INDEX <= sersic <= MOST_INDEX:
         raise CoaddError(f"The Sérsic index must lie between {LEAST_INDEX:g} and {MOST_INDEX:g}, not at {sersic:g}.")
     places = np.column_stack([x, y]).astype(np.float64) - 1
     # A position that is listed twice is one source, not two on one spot.
     _, first, rows = np.unique(places.round(2), axis=0, return_index=True, return_inverse=True)
     places = places[first]
-    trial = Trial(tuple(rival for rival in RIVALS if rival in rivals), fixed, sersic)
-    names = [*_POINT, *(name for rival in trial.rivals for name in COLUMNS[rival])]
+    trial = Trial(tuple(name for name in ALTERNATIVES if name in alternatives), fixed, sersic)
+    names = [*_POINT, *(name for model in trial.alternatives for name in COLUMNS[model])]
     columns = {name: np.full(len(places), np.nan) for name in names}
     columns["x"][:], columns["y"][:] = places.T
     columns["flags"] = np.full(len(places), SourceFlag.NO_DATA.value, np.int16)
 
-    margin = coadd.psfs.planes.shape[1] // 2 + round(CONTEXT * fwhm(coadd.p_r)) + WIDEST_CUTOUT * ("galaxy" in rivals)
+    margin = coadd.psfs.planes.shape[1] // 2 + round(CONTEXT * fwhm(coadd.p_r))
+    margin += WIDEST_CUTOUT * ("galaxy" in alternatives)
     done = 0
     for box, own, company in _batches(coadd, places, margin, alone):
         for row, values in _fit_batch(Piece.of(coadd, box), places, own, company, trial):
@@ -106,11 +109,11 @@ def _fit_batch(
     origin = np.array([piece.box.x0, piece.box.y0])
     crowd = Crowd(piece, LOST_INFORMATION)
     crowd.add(np.column_stack([np.zeros(len(company)), places[company] - origin]))
-    burnt = _is_burnt_out(crowd)
-    for row in np.intersect1d(own, company[burnt]):
+    saturated = _is_heavily_saturated(crowd)
+    for row in np.intersect1d(own, company[saturated]):
         yield row, {"flags": SourceFlag.SATURATED.value}
-    crowd.remove(burnt)
-    own, company = np.setdiff1d(own, company[burnt]), company[~burnt]
+    crowd.remove(saturated)
+    own, company = np.setdiff1d(own, company[saturated]), company[~saturated]
     crowd.fit(TOLERANCE if trial.fixed else ROUGH_TOLERANCE, move=False)
     if not trial.fixed:
         crowd.settled[:] = False
@@ -124,27 +127,27 @@ def _fit_batch(
         spread = np.where(trial.fixed, 0.0, [errors.x[k], errors.y[k]])
         variance = piece.variance[piece.around(x, y, 1).slices].max(initial=1)
         point = [x + origin[0], y + origin[1], flux, errors.flux[k], flux / errors.null[k], *spread, lnl, variance]
-        values, converged = fit_rivals(crowd, k, lnl, trial)
+        values, converged = fit_alternatives(crowd, k, lnl, trial)
         values["flags"] = flags[k] | (0 if converged else SourceFlag.UNCONVERGED.value)
         yield row, values | dict(zip(_POINT, point, strict=True))
 
 
-def _is_burnt_out(crowd: Crowd) -> np.ndarray:
-    piece, burnt = crowd.piece, np.zeros(len(crowd), bool)
+def _is_heavily_saturated(crowd: Crowd) -> np.ndarray:
+    piece, saturated = crowd.piece, np.zeros(len(crowd), bool)
     for k, (x, y) in enumerate(crowd.places):
         core = piece.around(x, y, 1).slices
         if (piece.response[core] < piece.f_r[core]).any():
             star = crowd.picture(np.array([1.0, x, y]), piece.around(x, y, piece.half))
             whole = piece.f_r[core].max() * np.linalg.norm(piece.planes[piece.cell_of(crowd.places[[k]])])
-            burnt[k] = np.linalg.norm(star) < LEAST_UNSATURATED * whole
-    return burnt
+            saturated[k] = np.linalg.norm(star) < LEAST_UNSATURATED * whole
+    return saturated
 
 
 def _table(coadd: Coadd, columns: dict[str, np.ndarray], trial: Trial, psf_error: float) -> Table:
     for name in ("pair_x1", "pair_y1", "pair_x2", "pair_y2", "galaxy_x", "galaxy_y"):
         if name in columns:
             columns[name] += 1
-    likelihoods = {f"lnl_{model}": columns.pop(f"lnl_{model}") for model in ("point", *trial.rivals)}
+    likelihoods = {f"lnl_{model}": columns.pop(f"lnl_{model}") for model in ("point", *trial.alternatives)}
     head = position_columns(coadd, columns.pop("x"), columns.pop("y"))
     head |= {name: columns.pop(name) for name in ("flux", "flux_err", "snr")}
     head |= magnitude_columns(coadd, head["flux"], head["flux_err"])
@@ -152,7 +155,7 @@ def _table(coadd: Coadd, columns: dict[str, np.ndarray], trial: Trial, psf_error
     lnl = np.array([*likelihoods.values()])
     small = [columns[name] < size * fwhm(coadd.p_r) for name, size in UNRESOLVED.items() if name in columns]
     doubt = psf_error * np.where([np.zeros(lnl.shape[1], bool), *small], UNRESOLVED_PSF_ERROR, 1)
-    best = _best_models(lnl, head["flux"], columns.pop("variance"), ("point", *trial.rivals), doubt)
+    best = _best_models(lnl, head["flux"], columns.pop("variance"), ("point", *trial.alternatives), doubt)
     return make_table(coadd, head | {"best": best} | likelihoods | columns)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from propercoadd_cli.compiled.saddles import saddles
 
 OFF_PIXEL = 0.8  # a peak between pixels shows at least this much of its height on one, for a FWHM of 2 or more
-SHORE = 0.5  # of the threshold; blank sky joins no peaks above this level
+SADDLE_FLOOR = 0.5  # of the threshold; blank sky joins no peaks above this level
 LEAST_DIP = 0.1  # of the pass to a higher peak: smaller bumps are the texture of one object
 
 
@@ -36,11 +36,11 @@ def clear_peaks(
 
     Light that lifts the map by h adds h * photon_noise to its variance.
     """
-    shore = SHORE * threshold
-    peaks = find_peaks(significance, OFF_PIXEL * threshold, shore)
+    floor = SADDLE_FLOOR * threshold
+    peaks = find_peaks(significance, OFF_PIXEL * threshold, floor)
     noise = 1 if photon_noise is None else np.sqrt(1 + photon_noise[peaks.y, peaks.x] * peaks.saddle)
     stands_out = peaks.height - peaks.saddle >= np.maximum(threshold * noise, LEAST_DIP * peaks.saddle)
-    kept = stands_out | (peaks.saddle <= shore)
+    kept = stands_out | (peaks.saddle <= floor)
     return Peaks(*(column[kept] for column in peaks)), stands_out[kept]
 
 

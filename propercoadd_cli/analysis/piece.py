@@ -56,8 +56,8 @@ class Piece:
 
     @cached_property
     def fwhm(self) -> float:
-        depth = [self.f_r[Box(*cell).slices].sum() for cell in self.cells]
-        return fwhm(self.planes[np.argmax(depth)])
+        weights = [self.f_r[Box(*cell).slices].sum() for cell in self.cells]
+        return fwhm(self.planes[np.argmax(weights)])
 
     @cached_property
     def response(self) -> np.ndarray:

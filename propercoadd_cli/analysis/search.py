@@ -11,12 +11,12 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from propercoadd_cli.analysis import diffuse
-from propercoadd_cli.analysis.burnt import burnt_out
+from propercoadd_cli.analysis.alternatives import LEAST_SEPARATION, LocalFit
 from propercoadd_cli.analysis.crowd import Crowd, Errors
 from propercoadd_cli.analysis.flags import SourceFlag, common_flags
-from propercoadd_cli.analysis.peaks import OFF_PIXEL, SHORE, clear_peaks, find_peaks
+from propercoadd_cli.analysis.peaks import OFF_PIXEL, SADDLE_FLOOR, clear_peaks, find_peaks
 from propercoadd_cli.analysis.piece import Piece, ratio
-from propercoadd_cli.analysis.rivals import LEAST_SEPARATION, Contest
+from propercoadd_cli.analysis.saturated import heavily_saturated
 from propercoadd_cli.analysis.shapes import Cutout
 from propercoadd_cli.model.coadd import MaskBit
 
@@ -46,8 +46,8 @@ class Search:
         self.crowd = Crowd(piece)
         self._saturated = piece.mask & MaskBit.SATURATED > 0
         self._usable_deviation = piece.score_deviation(piece.response) if self._saturated.any() else self.deviation
-        self._burnt = np.zeros((0, 3))
-        self._forbidden = self._saturated  # the rims of saturated cores, which no model describes
+        self._unfitted = np.zeros((0, 3))
+        self._forbidden = self._saturated  # the borders of saturated cores, which no model describes
         self._summits = np.zeros((0, 2))  # peaks that are sources whatever their shape
         self._galaxies = np.zeros((0, 2))
         self._refused = np.zeros((0, 2))
@@ -70,7 +70,7 @@ class Search:
         kept = np.ones(len(stars), bool)
         if self._saturated.any():
             cores = ndimage.label(self._around(self._saturated, 0.5))[0]
-            self._burnt, labels = burnt_out(self.piece, cores, ratio(self._usable_deviation, self.deviation))
+            self._unfitted, labels = heavily_saturated(self.piece, cores, ratio(self._usable_deviation, self.deviation))
             self._forbidden = self._around(self._saturated, 1) | self._around(np.isin(cores, labels), CLOSE)
             core = cores[peaks.y, peaks.x]
             highest = np.isin(np.arange(len(core)), np.unique(core, return_index=True)[1])
@@ -105,14 +105,14 @@ class Search:
         left = ratio(piece.score(crowd.residual, piece.response), self._usable_deviation)
         # Sharpened, so that a star on a slope of diffuse light makes a peak too.
         sharp = left - ndimage.uniform_filter(left, 2 * round(1.5 * piece.fwhm) + 1, mode="nearest")
-        peaks = find_peaks(np.where(left > OFF_PIXEL * self.threshold, sharp, 0), SHORE * self.threshold, 1.0)
-        height, depth = left[peaks.y, peaks.x], self._usable_deviation[peaks.y, peaks.x]
-        stars = np.column_stack([height / depth, peaks.x, peaks.y])
+        peaks = find_peaks(np.where(left > OFF_PIXEL * self.threshold, sharp, 0), SADDLE_FLOOR * self.threshold, 1.0)
+        height, deviation = left[peaks.y, peaks.x], self._usable_deviation[peaks.y, peaks.x]
+        stars = np.column_stack([height / deviation, peaks.x, peaks.y])
         noise = self._noise(stars[:, 1:])
         likely = (height > OFF_PIXEL * self.threshold * noise) & (stars[:, 0] > self._wing_error(stars, crowd.stars))
         likely &= ~self._near(stars[:, 1:], self._galaxies, CLOSE) & ~self._near(stars[:, 1:], self._refused, 1)
         likely &= ~self._forbidden[peaks.y, peaks.x]
-        stars, errors = stars[likely], (noise / depth)[likely]
+        stars, errors = stars[likely], (noise / deviation)[likely]
 
         level = diffuse.diffuse_significance(crowd, stars[:, 1:])
         level -= stars[:, 0] * self._at(piece.response, stars[:, 1:]) / diffuse.box_side(piece)  # without its own light
@@ -140,9 +140,9 @@ class Search:
         box = piece.around(star[1], star[2], radius)
         cutout = Cutout(piece, box, crowd.residual[box.slices] + crowd.picture(star, box), 3 * radius)
         sky = diffuse.smooth_terms(piece, box, 2) if on_diffuse_light else None
-        contest = Contest(cutout, piece.fwhm, tolerance=0.5, patience=4, nuisance=sky)
-        point = contest.point(star)
-        pair = contest.pair(point, guess)
+        local = LocalFit(cutout, piece.fwhm, tolerance=0.5, patience=4, nuisance=sky)
+        point = local.point(star)
+        pair = local.pair(point, guess)
         noise = self._noise(guess[None, 1:])[0]
         # Some of the source's flux may be the diffuse light's, and a quadratic follows that only so well.
         texture = on_diffuse_light * DIFFUSE_TEXTURE * (star[0] - point.parameters[0]) * np.linalg.norm(point.slopes[0])
@@ -150,7 +150,7 @@ class Search:
             self._refused = np.vstack([self._refused, guess[1:]])
             return []
         separation = np.hypot(*(pair.parameters[4:] - pair.parameters[1:3]))
-        if separation < LEAST_SEPARATION * piece.fwhm or contest.galaxy(point, rival=pair.chi2).chi2 <= pair.chi2:
+        if separation < LEAST_SEPARATION * piece.fwhm or local.galaxy(point, goal=pair.chi2).chi2 <= pair.chi2:
             self._galaxies = np.vstack([self._galaxies, star[1:]])
             return []
         return [pair.parameters[3:]]
@@ -185,10 +185,10 @@ class Search:
         pixels = np.floor(stars[:, 1:] + 0.5)
         beyond_edge = np.maximum(-pixels, pixels + 1 - self.piece.r.shape[::-1]).max(axis=1, initial=0)
         listed &= self._at(self.piece.near_data, pixels) & (beyond_edge <= self.piece.fwhm / 2)
-        unknown = np.full(len(self._burnt), np.nan)
-        sky = ratio(np.ones(len(unknown)), self._at(self.deviation, self._burnt[:, 1:]))
+        unknown = np.full(len(self._unfitted), np.nan)
+        sky = ratio(np.ones(len(unknown)), self._at(self.deviation, self._unfitted[:, 1:]))
         return Found(
-            np.vstack([stars[listed], self._burnt]),
+            np.vstack([stars[listed], self._unfitted]),
             Errors(*np.hstack([np.array(errors)[:, listed], [unknown, unknown, unknown, sky, sky]])),
             np.append(flags[listed], np.full(len(unknown), SourceFlag.SATURATED.value)),
         )
@@ -201,7 +201,7 @@ class Search:
 
     def _wing_error(self, stars: np.ndarray, sources: np.ndarray) -> np.ndarray:
         """The flux that an error in the PSF of the brighter `sources` may feign at each of `stars`."""
-        sources = np.vstack([sources, self._burnt])
+        sources = np.vstack([sources, self._unfitted])
         if not len(stars) or not len(sources):
             return np.zeros(len(stars))
         error, scale = self.psf_error * np.maximum(sources[:, 0], 0), WING_SCALE * self.piece.fwhm

@@ -16,16 +16,16 @@ from propercoadd_cli.cli.shared import (
     output_option,
     overwrite_option,
 )
-from propercoadd_cli.model.search import LEAST_INDEX, MOST_INDEX, RIVALS
+from propercoadd_cli.model.search import ALTERNATIVES, LEAST_INDEX, MOST_INDEX
 
-MODELS = ("point", *RIVALS)
+MODELS = ("point", *ALTERNATIVES)
 
 
-def _rivals(_context: click.Context, _parameter: click.Parameter, text: str) -> tuple[str, ...]:
+def _alternatives(_context: click.Context, _parameter: click.Parameter, text: str) -> tuple[str, ...]:
     names = [name.strip().lower() for name in text.split(",")]
     if unknown := [name for name in names if name not in MODELS]:
         raise click.BadParameter(f"{unknown[0]!r} is not one of {', '.join(MODELS)}.")
-    return tuple(name for name in RIVALS if name in names)
+    return tuple(name for name in ALTERNATIVES if name in names)
 
 
 @click.command(
@@ -44,9 +44,9 @@ def _rivals(_context: click.Context, _parameter: click.Parameter, text: str) -> 
     click.option("--fixed", is_flag=True, help="Hold the positions: forced photometry."),
     click.option(
         "--models",
-        "rivals",
+        "alternatives",
         default=",".join(MODELS),
-        callback=_rivals,
+        callback=_alternatives,
         metavar="LIST",
         help="The models to fit. The point source always is, and is by far the quickest.",
     ),
@@ -70,7 +70,7 @@ def command(
     positions: Path,
     output: Path,
     fixed: bool,
-    rivals: tuple[str, ...],
+    alternatives: tuple[str, ...],
     sersic: float | None,
     alone: bool,
     coordinates: str,
@@ -90,7 +90,7 @@ def command(
         output,
         coordinates=coordinates,
         fixed=fixed,
-        rivals=rivals,
+        alternatives=alternatives,
         sersic=sersic,
         alone=alone,
         psf_error=psf_error,

@@ -17,7 +17,7 @@ from propercoadd_cli.cli.shared import (
     option_group,
     overwrite_option,
 )
-from propercoadd_cli.simulate.spec import CALIBRATIONS, CubeSpec, StackSpec
+from propercoadd_cli.simulate.spec import GIVEN_VALUES, CubeSpec, StackSpec
 
 COUNT = click.IntRange(min=0)
 NOT_NEGATIVE = Number(min=0)
@@ -132,7 +132,7 @@ def command(folder: Path, speckle: bool, single: bool, psfs: bool, overwrite: bo
     """
     chosen = {name: value for name, value in knobs.items() if value not in (None, ())}
     if "gives" in chosen:
-        chosen["gives"] = _calibrations(chosen["gives"])
+        chosen["gives"] = _given_values(chosen["gives"])
     if single and chosen.setdefault("companions", ()):
         raise click.UsageError("Give --single or --companion, not both.")
     if speckle and len(chosen.get("pixel_scales", ())) == 1:
@@ -156,8 +156,8 @@ def command(folder: Path, speckle: bool, single: bool, psfs: bool, overwrite: bo
         say(f"Wrote {len(paths)} frames and their truth into {folder}.")
 
 
-def _calibrations(text: str) -> tuple[str, ...]:
+def _given_values(text: str) -> tuple[str, ...]:
     names = tuple(name.strip() for name in text.lower().split(",") if name.strip() not in ("", "none"))
-    if not set(names) <= set(CALIBRATIONS):
-        raise click.BadParameter(f"{text!r}: choose from {', '.join(CALIBRATIONS)}, or none.", param_hint="--gives")
+    if not set(names) <= set(GIVEN_VALUES):
+        raise click.BadParameter(f"{text!r}: choose from {', '.join(GIVEN_VALUES)}, or none.", param_hint="--gives")
     return names

@@ -67,7 +67,7 @@ grid_options = option_group(
         "stars: match stars alone. none: the frames share a grid.",
     ),
 )
-calibration_options = option_group(
+measuring_options = option_group(
     "Measuring",
     words_option("--remeasure", ",".join(MEASURABLE), "Measure these even where the files give them.", MEASURABLE),
     choice_option(
@@ -108,7 +108,7 @@ def stack_options(combining: bool = True) -> Decorator:
     """FRAME... as `frames`, and the options that `take_options` collects. Without `combining`, those that measure."""
 
     def decorate(function: Any) -> Any:
-        groups = [frames_argument, grid_options, calibration_options, *[combining_options] * combining]
+        groups = [frames_argument, grid_options, measuring_options, *[combining_options] * combining]
         for group in reversed([*groups, option_group("Reading frames", reading_options), resource_options]):
             function = group(function)
         return function

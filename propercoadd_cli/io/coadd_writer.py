@@ -57,7 +57,7 @@ class CoaddWriter:
         self.run = Box(0, 0, 0, 0)  # the neighbouring cells that `buffers` hold
         self.last_of_run = -1
         self.buffers: dict[str, np.ndarray] = {}
-        self.depths: list[np.ndarray] = []
+        self.f_r_samples: list[np.ndarray] = []
         self.p_r = np.zeros((psf_side, psf_side), np.float32)
         self.p_r_rank = (True, math.inf)
         self.finished = False
@@ -93,8 +93,8 @@ class CoaddWriter:
         x, y = Box.of(self.grid.shape).centre
         distance = math.hypot(max(box.x0 - 0.5 - x, x - box.x1 + 0.5, 0), max(box.y0 - 0.5 - y, y - box.y1 + 0.5, 0))
         stride = math.prod(self.grid.shape) // MEDIAN_PIXELS | 1  # odd, so as not to fall into step with the rows
-        self.depths.append(cell.f_r[cell.f_r > 0][::stride].copy())
-        if (rank := (not len(self.depths[-1]), distance)) < self.p_r_rank:  # the most central cell that has data
+        self.f_r_samples.append(cell.f_r[cell.f_r > 0][::stride].copy())
+        if (rank := (not len(self.f_r_samples[-1]), distance)) < self.p_r_rank:  # the most central cell that has data
             self.p_r_rank, self.p_r = rank, cell.psf.copy()
         with writing(self.path):
             self.images["P_R_GRID"].write_pixels(index * self.psf_side, 0, cell.psf)
@@ -112,8 +112,8 @@ class CoaddWriter:
         if len(self.photon_noise) != len(self.boxes):
             raise ValueError("some cells were never written")
         with writing(self.path):
-            depths = np.concatenate(self.depths)
-            median = float(np.median(depths)) if len(depths) else 0.0
+            samples = np.concatenate(self.f_r_samples)
+            median = float(np.median(samples)) if len(samples) else 0.0
             self.images["F_R"].header["F_R"] = median
             self.images["P_R"].write_pixels(0, 0, self.p_r)
             self.primary.header = describe(self.provenance, inputs, self.zeropoint, noise, snoise, snoise_error)

@@ -29,7 +29,7 @@ from propercoadd_cli.version import __version__
 
 log = logging.getLogger(__name__)
 
-_NOTABLE_UNTESTED = 0.5  # of the area; every dithered stack has a thin rim, which is no news
+_NOTABLE_UNTESTED = 0.5  # of the area; every dithered stack has a thin border of partial coverage
 
 
 @dataclass(frozen=True)

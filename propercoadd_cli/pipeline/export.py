@@ -51,7 +51,7 @@ def export_file(source: Path, prefix: Path, *, overwrite: bool = False) -> Expor
     del header["PCFORMAT"]  # it is a plain image now
     keywords: dict[str, str | tuple[float, str]] = {
         "BUNIT": "adu",
-        "GAIN": (gain or 0.0, "electrons a unit at median depth; 0: unknown"),
+        "GAIN": (gain or 0.0, "electrons a unit at median F_R; 0: unknown"),
         "SATURATE": (saturation_level(coadd, flux), "the peaks of saturated stars reach this"),
         "FWHM": (fwhm(coadd.p_r), "[pixel] at the centre"),
     }
@@ -68,7 +68,7 @@ def export_file(source: Path, prefix: Path, *, overwrite: bool = False) -> Expor
     warnings = []
     if (area := np.mean(np.abs(smooth.flux_errors) > NOTABLE_FLUX_ERROR)) > NOTABLE_AREA:
         warnings.append(
-            f"{paths[2]}: a polynomial cannot follow the PSF where it steps between cells, as on the rim. Fluxes "
+            f"{paths[2]}: a polynomial cannot follow the PSF where it steps between cells, as at the edges. Fluxes "
             f"fitted with it are over {NOTABLE_FLUX_ERROR:.0%} off on {area:.0%} of the area, and "
             f"{np.abs(smooth.flux_errors).max():.1%} at worst. `detect` and `fit` use each cell's own PSF."
         )

@@ -12,7 +12,7 @@ from propercoadd_cli.io.positions import read_positions
 from propercoadd_cli.io.safe_output import check_outputs
 from propercoadd_cli.io.tables import table_format, write_table
 from propercoadd_cli.model.options import Progress
-from propercoadd_cli.model.search import DEFAULT_PSF_ERROR, RIVALS
+from propercoadd_cli.model.search import ALTERNATIVES, DEFAULT_PSF_ERROR
 from propercoadd_cli.pipeline.detect import Catalogue, origin
 
 log = logging.getLogger(__name__)
@@ -25,7 +25,7 @@ def fit_file(
     *,
     coordinates: str = "auto",
     fixed: bool = False,
-    rivals: Sequence[str] = RIVALS,
+    alternatives: Sequence[str] = ALTERNATIVES,
     sersic: float | None = None,
     alone: bool = False,
     psf_error: float = DEFAULT_PSF_ERROR,
@@ -43,7 +43,7 @@ def fit_file(
         given.x,
         given.y,
         fixed=fixed,
-        rivals=rivals,
+        alternatives=alternatives,
         sersic=sersic,
         alone=alone,
         psf_error=psf_error,

@@ -14,7 +14,7 @@ TARGET = "simulated field"
 
 
 def frame_hdus(frame: SimulatedFrame, spec: StackSpec) -> fits.HDUList:
-    """One frame, with just those calibrations that the spec gives."""
+    """One frame, with just those values that the spec gives."""
     hdus = fits.HDUList([fits.PrimaryHDU(frame.image)])
     header = hdus[0].header
     header["OBJECT"] = TARGET
@@ -24,13 +24,13 @@ def frame_hdus(frame: SimulatedFrame, spec: StackSpec) -> fits.HDUList:
     header["EXPTIME"] = frame.exposure_time, "[s]"
     if frame.saturation is not None:
         header["SATURATE"] = float(frame.saturation)
-    for calibration, keyword, value, comment in (
+    for name, keyword, value, comment in (
         ("zeropoint", "MAGZP", frame.zeropoint, "magnitude of one stored unit"),
         ("sky", "SKYLEV", frame.sky, "background"),
         ("variance", "SKYVAR", frame.variance, "variance of the background"),
         ("gain", "GAIN", frame.gain, "electrons per stored unit"),
     ):
-        if calibration in spec.gives:
+        if name in spec.gives:
             header[keyword] = value, comment
     if "wcs" in spec.gives:
         header.update(frame.stated_wcs.to_header())

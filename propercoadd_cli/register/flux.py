@@ -16,9 +16,9 @@ from propercoadd_cli.register.view import Evidence
 
 MAGNITUDE = 0.4 * log(10)  # in natural logarithms of flux
 # Magnitudes. Pipelines' zero points differ by a few hundredths for their apertures and colour terms.
-ZEROPOINT_SLACK = 0.05
+ZEROPOINT_TOLERANCE = 0.05
 # The same where only poor sources compare: noise lifts the faint ones, and seeing changes the extended ones.
-POOR_SLACK = 0.5
+POOR_TOLERANCE = 0.5
 # Magnitudes: a measured scale less sure than this draws a warning.
 POOR_SCALE = 0.05
 # With fewer strong stars than this in every frame, a stack has none to speak of.
@@ -184,8 +184,8 @@ def _misses(given: dict[int, float], measured: dict[int, StarScale]) -> dict[int
         for j in members:
             # Of two frames either may be wrong, so each is held against the other.
             offset = (offsets[j] - level) * (2 if len(judges) == 2 and j in judges else 1)
-            slack = ZEROPOINT_SLACK if measured[j].stars else POOR_SLACK
-            if abs(offset) > slack + 4 * measured[j].error / MAGNITUDE:
+            tolerance = ZEROPOINT_TOLERANCE if measured[j].stars else POOR_TOLERANCE
+            if abs(offset) > tolerance + 4 * measured[j].error / MAGNITUDE:
                 misses[j] = offset
     return misses
 

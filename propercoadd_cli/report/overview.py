@@ -48,16 +48,16 @@ def look_over(name: str, record: CoaddRecord, read: Read) -> Overview:
                 total[_binned(box, binning).slices] = _sums(part, binning)
     covered[covered == 0] = np.nan
 
-    widths, at_unit_depth = np.full((2, *pixels.shape), np.nan, np.float32)
+    widths, at_unit_f_r = np.full((2, *pixels.shape), np.nan, np.float32)
     for corners, stamp in zip(record.psfs.boxes.tolist(), record.psfs.planes, strict=True):
         place = _binned(Box(*corners), binning).slices
-        widths[place], at_unit_depth[place] = fwhm(stamp), faintest_flux(1, stamp)
+        widths[place], at_unit_f_r[place] = fwhm(stamp), faintest_flux(1, stamp)
     return Overview(
         name=name,
         record=record,
         binning=binning,
         r=r / np.sqrt(covered),
-        faintest=at_unit_depth * covered / f_r,
+        faintest=at_unit_f_r * covered / f_r,
         fwhm=np.where(np.isnan(covered), np.nan, widths),
         flagged={bit: count / pixels for bit, count in zip(MaskBit, bits, strict=True)},
         flagged_share={

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from propercoadd_cli.errors import CoaddError
 
-CALIBRATIONS = ("wcs", "psf", "zeropoint", "sky", "variance", "mask", "gain")
+GIVEN_VALUES = ("wcs", "psf", "zeropoint", "sky", "variance", "mask", "gain")
 
 Range = tuple[float, float]
 
@@ -56,14 +56,14 @@ class StackSpec:
     saturation: float | None = None
     integer: bool = False  # store unsigned 16-bit numbers
 
-    gives: tuple[str, ...] = CALIBRATIONS  # what the files state
+    gives: tuple[str, ...] = GIVEN_VALUES  # what the files state
     wcs_error: float = 0.0  # how far off the stated WCS is, in every frame but frame 0
     nights: int = 1
     filter: str = "r"
 
     def __post_init__(self) -> None:
-        if unknown := sorted(set(self.gives) - set(CALIBRATIONS)):
-            raise CoaddError(f"No calibration is called {unknown[0]!r}. Choose from {', '.join(CALIBRATIONS)}.")
+        if unknown := sorted(set(self.gives) - set(GIVEN_VALUES)):
+            raise CoaddError(f"A file cannot give {unknown[0]!r}. Choose from {', '.join(GIVEN_VALUES)}.")
         if not 1 <= self.nights <= self.frames:
             raise CoaddError(f"{self.frames} frames cannot be spread over {self.nights} nights.")
         for low, high in (self.fwhm, self.flux, self.transparency, self.sky):

@@ -1,4 +1,4 @@
-"""Fringes lose depth where the frame's edge parts speckles from their twins. This gives it back."""
+"""Fringes lose contrast where the frame's edge parts speckles from their twins. This gives it back."""
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -26,10 +26,10 @@ def true_ratios(long_exposure: np.ndarray, seeing: float, stars: np.ndarray) -> 
     for dx, dy, ratio in stars:
         twin = taper(x + dx, columns) * taper(y + dy, rows)
         own, shared, other = (np.sum(speckles * each) for each in (window**2, window * twin, twin**2))
-        # The depth is 2 r shared / (own + r² other).
-        depth = 2 * ratio / (1 + ratio**2)
-        root = np.sqrt(max(shared**2 - depth**2 * own * other, 0))
-        ratios.append(min(depth * own / (shared + root), 1) if shared > 0 else ratio)
+        # The contrast is 2 r shared / (own + r² other).
+        contrast = 2 * ratio / (1 + ratio**2)
+        root = np.sqrt(max(shared**2 - contrast**2 * own * other, 0))
+        ratios.append(min(contrast * own / (shared + root), 1) if shared > 0 else ratio)
     return np.array(ratios)
 
 

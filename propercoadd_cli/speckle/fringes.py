@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft
 from scipy.interpolate import BSpline
 
+from propercoadd_cli.model.least_squares import solve
 from propercoadd_cli.speckle.spectrum import Band, frequencies, off_axes, radii
 
 # The fit keeps to this part of the band. Lower, the seeing disc rules; higher, the envelope has no logarithm.
@@ -19,8 +20,7 @@ LOWEST, HIGHEST = 0.12, 0.92
 RADIAL_TERMS = 9
 START_RINGS = 20
 ELLIPTIC_TERMS = 4  # wind, dispersion and astigmatism stretch speckles
-MOST_STEPS = 60
-CONVERGED = 1e-5  # the share of χ² that a step gains
+CONVERGED = 1e-7  # the share of the first χ² that a step gains
 
 
 @dataclass(frozen=True)
@@ -57,24 +57,19 @@ class Fringes:
         return self.fit(envelope, np.zeros((0, 3)))
 
     def fit(self, envelope: np.ndarray, stars: np.ndarray) -> Fit:
-        """Levenberg-Marquardt on the normal equations, which stay small however large the frames are."""
-        best, damping = self._judge(envelope, stars), 1e-3
-        for _ in range(MOST_STEPS):
-            slopes = self.slopes(best)
-            normal, pull = inner(slopes, slopes), inner(slopes, self.data - self.model(best))
-            while True:
-                step = np.linalg.lstsq(normal + damping * np.diag(np.diag(normal)), pull, rcond=None)[0]
-                trial = self._judge(
-                    best.envelope + step[: len(envelope)], best.stars + step[len(envelope) :].reshape(-1, 3)
-                )
-                if trial.misfit < best.misfit:
-                    break
-                if (damping := damping * 10) > 1e6:
-                    return best
-            gain, best, damping = 1 - trial.misfit / best.misfit, trial, damping / 10
-            if gain < CONVERGED:
-                break
-        return best
+        def unpacked(parameters: np.ndarray, misfit: float = 0.0) -> Fit:
+            return Fit(parameters[: len(envelope)], parameters[len(envelope) :].reshape(-1, 3), misfit)
+
+        def model(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            trial = unpacked(parameters)
+            return _as_real(self.model(trial)), _as_real(self.slopes(trial))
+
+        start = np.append(envelope, stars)
+        free = np.full(len(start), np.inf)
+        with np.errstate(over="ignore", invalid="ignore"):  # a wild step is simply refused
+            residual = self.data - self.model(unpacked(start))
+            best = solve(model, _as_real(self.data), start, (-free, free), CONVERGED * float(inner(residual, residual)))
+        return unpacked(best.parameters, best.chi2)
 
     def model(self, fit: Fit) -> np.ndarray:
         sky = 1 + fit.stars[:, 2] @ self._waves(fit.stars)
@@ -111,11 +106,6 @@ class Fringes:
         plane[self.used] = values
         return fft.irfft2(plane, self.band.shape, norm="forward") / 2
 
-    def _judge(self, envelope: np.ndarray, stars: np.ndarray) -> Fit:
-        with np.errstate(over="ignore", invalid="ignore"):  # a wild step is simply refused
-            residual = self.data - self.model(Fit(envelope, stars, 0.0))
-            return Fit(envelope, stars, float(inner(residual, residual)))
-
     def _envelope(self, fit: Fit) -> np.ndarray:
         return self.scale * np.exp(fit.envelope @ self.basis)
 
@@ -145,6 +135,11 @@ def fitted_frequencies(band: Band) -> np.ndarray:
 def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Real inner products over the last axis."""
     return (left @ right.conj().T).real
+
+
+def _as_real(values: np.ndarray) -> np.ndarray:
+    """Complex values become two real ones each."""
+    return np.ascontiguousarray(values, np.result_type(values, np.float64)).view(np.float64)
 
 
 def _splines(place: np.ndarray, count: int) -> np.ndarray:

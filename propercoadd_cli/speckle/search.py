@@ -12,7 +12,7 @@ LEAST_SNR = 5.0
 FALSE_ALARMS = 1e-3  # in one search; raises LEAST_SNR on large frames
 WORTH_A_TRY = 3.0  # sigma, before the fit
 CLOSEST = 0.8  # lambda / D; a closer pair cannot be told from a stretched star
-BRIGHTEST_START = 0.8  # the fit cannot leave r = 1, where the fringes' depth is stationary
+BRIGHTEST_START = 0.8  # the fit cannot leave r = 1, where the fringes' contrast is stationary
 
 # Spiders, fixed aberrations and dispersion leave features in the mean power spectrum that no number of frames averages
 # away. They are allowed for as a flux ratio of 1 sigma at lambda / D from each star, which falls with distance.

@@ -121,7 +121,7 @@ def _companions(findings: Findings, ratios: np.ndarray, evidence: np.ndarray, sq
     ):
         log_error, log_ratio = errors[2] / fitted, abs(np.log(fitted))
         if squared and len(ratios) == 1:
-            # Near r = 1 the fringes' depth is 1 - ln²(r) / 2, and an error taken from its slope would be endless.
+            # Near r = 1 the fringes' contrast is 1 - ln²(r) / 2, and an error taken from its slope would be endless.
             log_error = np.sqrt(log_ratio**2 + 2 * log_ratio * log_error) - log_ratio
         found.append(
             Companion(

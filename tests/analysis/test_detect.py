@@ -22,8 +22,8 @@ def assert_true_errors(table, stars, within=0.15):
 def test_errors_are_true_across_steps_in_psf_and_depth():
     shape = (400, 440)
     stars = lattice(shape, 20, [250, 1000, 20_000])
-    depth = np.where(np.arange(440) % 170 < 71, 0.5, 1.0) * np.linspace(1, 0.7, 400)[:, None]
-    table = detect(model_coadd(stars, shape, widths=(3.2, 4.0, 3.0, 3.6), f_r=depth))
+    f_r = np.where(np.arange(440) % 170 < 71, 0.5, 1.0) * np.linspace(1, 0.7, 400)[:, None]
+    table = detect(model_coadd(stars, shape, widths=(3.2, 4.0, 3.0, 3.6), f_r=f_r))
     assert len(table) == len(stars)
     assert_true_errors(table, stars)
     assert not table["flags"].any()
@@ -154,14 +154,14 @@ def test_any_flux_unit(unit):
 
 
 def test_a_shallow_part_beside_a_very_deep_one():
-    depth = np.where(np.arange(240) < 80, 300.0, 1.0)
+    f_r = np.where(np.arange(240) < 80, 300.0, 1.0)
     stars = [(1, 40, 30), (300, 200, 30)]
-    assert nearest(detect(model_coadd(stars, (60, 240), widths=(3, 3, 3), f_r=depth)), stars)[1].max() < 0.3
+    assert nearest(detect(model_coadd(stars, (60, 240), widths=(3, 3, 3), f_r=f_r)), stars)[1].max() < 0.3
 
 
 def test_nothing_to_find():
-    for depth in (1.0, 0.0, np.arange(200) > 197):
-        table = detect(model_coadd(f_r=depth))
+    for f_r in (1.0, 0.0, np.arange(200) > 197):
+        table = detect(model_coadd(f_r=f_r))
         assert len(table) == 0 and "flags" in table.colnames
     with pytest.raises(CoaddError, match="would list noise"):
         detect(model_coadd(), 1.0)

@@ -31,7 +31,7 @@ def pulls_of(table, stars):
     ]
 
 
-def test_faint_and_bright_stars_also_on_the_rim():
+def test_faint_and_bright_stars_also_under_partial_coverage():
     shape = (500, 500)
     stars = lattice(shape, 24, [700, 100_000])
     y, x = np.indices(shape)
@@ -39,8 +39,8 @@ def test_faint_and_bright_stars_also_on_the_rim():
     table = detect(coadd)
     assert len(table) == len(stars)
     flux, x_pull, _ = pulls_of(table, stars)
-    on_rim, bright = (stars[:, 1] < 150) | (stars[:, 2] > 400), stars[:, 0] > 1000
-    for chosen in (on_rim & bright, on_rim & ~bright, ~on_rim & bright, ~on_rim & ~bright):
+    partial, bright = (stars[:, 1] < 150) | (stars[:, 2] > 400), stars[:, 0] > 1000
+    for chosen in (partial & bright, partial & ~bright, ~partial & bright, ~partial & ~bright):
         assert rms(flux[chosen]) == pytest.approx(1, abs=0.22)
     assert rms(x_pull[bright]) == pytest.approx(1, abs=0.25)
 
@@ -57,7 +57,7 @@ def test_a_faint_star_in_the_light_of_a_bright_one():
     faint = bright * [0.05, 1, 1] + [0, 5, 2]
     stars = np.vstack([bright, faint])
     coadd = photon_coadd(lambda width: draw((400, 400), stars, width))
-    table = fit(coadd, *(stars[:, 1:] + 1).T, fixed=True, rivals=())[len(bright) :]
+    table = fit(coadd, *(stars[:, 1:] + 1).T, fixed=True, alternatives=())[len(bright) :]
     assert rms((table["flux"] - faint[:, 0]) / table["flux_err"]) == pytest.approx(1, abs=0.25)
 
 
@@ -65,7 +65,7 @@ def test_a_bright_galaxy():
     truth = (200_000, 24.3, 23.6, 3.0, 0.6, 30, 1.0)
     coadd = photon_coadd(lambda width: np.tile(blurred_galaxy((48, 48), width, *truth), (6, 8)))
     y, x = 48 * np.mgrid[:6, :8].reshape(2, -1)
-    table = fit(coadd, x + 25, y + 25, rivals=["galaxy"], sersic=1.0)
+    table = fit(coadd, x + 25, y + 25, alternatives=["galaxy"], sersic=1.0)
     for name in ("flux", "radius", "ratio"):
         assert np.std(table[f"galaxy_{name}"]) / np.mean(table[f"galaxy_{name}_err"]) == pytest.approx(1, abs=0.3), name
 
@@ -73,7 +73,7 @@ def test_a_bright_galaxy():
 def test_errors_and_thresholds_allow_for_snoise():
     stars = lattice((300, 400), 24, [400])
     coadd = model_coadd(stars, (300, 400), noise=2.0, snoise=2.0, snoise_error=0.05)
-    for table in detect(coadd), fit(coadd, *(stars[:, 1:] + 1).T, rivals=()):
+    for table in detect(coadd), fit(coadd, *(stars[:, 1:] + 1).T, alternatives=()):
         assert len(table) == len(stars)
         assert [rms(pulls) for pulls in pulls_of(table, stars)] == pytest.approx([1] * 3, abs=0.15)
         np.testing.assert_allclose(table["snr"], table["flux"] / table["flux_err"], rtol=0.02)
@@ -86,7 +86,7 @@ def test_snoise_scales_the_skys_share_of_an_error_and_only_when_it_is_sure():
     coadd.psfs.photon_noise[:] = 0.003
 
     def variance(snoise, error):
-        return fit(replace(coadd, snoise=snoise, snoise_error=error), [61], [71], rivals=())["flux_err"][0] ** 2
+        return fit(replace(coadd, snoise=snoise, snoise_error=error), [61], [71], alternatives=())["flux_err"][0] ** 2
 
     assert variance(1.1, 0.05) == variance(0.5, 0.01) == variance(np.nan, np.nan)
     assert variance(2, 0.05) / variance(1, 0.05) == pytest.approx((4 + 3) / (1 + 3), rel=0.01)

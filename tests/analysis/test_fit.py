@@ -14,7 +14,7 @@ GALAXY = ("flux", "x", "y", "radius", "ratio", "angle", "sersic")
 
 def test_forced_photometry_is_unbiased_down_to_nothing():
     stars = lattice((300, 400), 17, [0, 10, 0, 5000])
-    table = fit(model_coadd(stars, (300, 400), widths=(3, 4)), *(stars[:, 1:] + 1).T, fixed=True, rivals=())
+    table = fit(model_coadd(stars, (300, 400), widths=(3, 4)), *(stars[:, 1:] + 1).T, fixed=True, alternatives=())
     pulls = (table["flux"] - stars[:, 0]) / table["flux_err"]
     assert rms(pulls) == pytest.approx(1, abs=0.1) and abs(pulls.mean()) < 0.15
     np.testing.assert_allclose([table["x"], table["y"]], (stars[:, 1:] + 1).T, atol=1e-9)
@@ -33,7 +33,7 @@ def test_each_kind_of_source_picks_its_model():
 def test_the_errors_of_a_pair_are_true():
     first = lattice((200, 320), 40, [2500])
     second = first * [0.4, 1, 1] + [0, 2.4, -1.8]
-    table = fit(model_coadd(np.vstack([first, second]), (200, 320)), *(first[:, 1:] + 1.5).T, rivals=["pair"])
+    table = fit(model_coadd(np.vstack([first, second]), (200, 320)), *(first[:, 1:] + 1.5).T, alternatives=["pair"])
     truths = [*(first + [0, 1, 1]).T, *(second + [0, 1, 1]).T, 3.0]
     for name, truth in zip(("flux1", "x1", "y1", "flux2", "x2", "y2", "sep"), truths, strict=True):
         assert rms((table[f"pair_{name}"] - truth) / table[f"pair_{name}_err"]) == pytest.approx(1, abs=0.35), name
@@ -43,7 +43,7 @@ def test_the_errors_of_a_galaxy_are_true():
     truth = (4000, 24.3, 23.6, 3.0, 0.5, 125, 1.2)
     light = np.tile(blurred_galaxy((48, 48), 3.2, *truth), (5, 8))
     y, x = 48 * np.mgrid[:5, :8].reshape(2, -1)
-    table = fit(model_coadd(shape=light.shape, light=light), x + 25, y + 25, rivals=["galaxy"])
+    table = fit(model_coadd(shape=light.shape, light=light), x + 25, y + 25, alternatives=["galaxy"])
     for name, value, shift in zip(GALAXY, truth, (0, x + 1, y + 1, 0, 0, 0, 0), strict=True):
         pulls = (table[f"galaxy_{name}"] - value - shift) / table[f"galaxy_{name}_err"]
         assert rms(pulls) == pytest.approx(1, abs=0.35), name
@@ -54,7 +54,7 @@ def test_a_large_galaxy_across_two_cells(truth):
     light = np.hstack(
         [blurred_galaxy((120, 120), width, *truth)[:, part] for width, part in ((3, np.s_[:60]), (4, np.s_[60:]))]
     )
-    (row,) = fit(model_coadd(shape=light.shape, light=light, widths=(3, 4)), [61], [61], rivals=["galaxy"])
+    (row,) = fit(model_coadd(shape=light.shape, light=light, widths=(3, 4)), [61], [61], alternatives=["galaxy"])
     np.testing.assert_allclose(
         [row[f"galaxy_{name}"] for name in GALAXY], np.add(truth, [0, 1, 1, 0, 0, 0, 0]), rtol=0.02
     )
@@ -63,14 +63,14 @@ def test_a_large_galaxy_across_two_cells(truth):
 def test_listed_neighbours_are_fitted_together_unless_alone():
     coadd = model_coadd([(5000, 50, 60), (500, 53, 60)])
     x, y = [51, 54, 51], [61, 61, 61]
-    together, alone = (fit(coadd, x, y, fixed=True, rivals=(), alone=flag) for flag in (False, True))
+    together, alone = (fit(coadd, x, y, fixed=True, alternatives=(), alone=flag) for flag in (False, True))
     np.testing.assert_allclose(together["flux"], [5000, 500, 5000], atol=25)
     assert (together["flags"] == SourceFlag.BLENDED).all()
     assert alone["flux"][1] > 1500 and alone["flux_err"][1] < together["flux_err"][1]
 
 
-def test_a_burnt_out_star_gets_no_flux_and_spoils_no_neighbour():
-    table = fit(model_coadd([(1e10, 50, 50), (900, 71, 50)], saturation=100), [51, 72], [51, 51], rivals=())
+def test_a_heavily_saturated_star_gets_no_flux_and_biases_no_neighbour():
+    table = fit(model_coadd([(1e10, 50, 50), (900, 71, 50)], saturation=100), [51, 72], [51, 51], alternatives=())
     assert list(table["best"]) == ["none", "point"] and table["flags"][0] == SourceFlag.SATURATED
     assert table["flux"][1] == pytest.approx(900, abs=20)
 
@@ -81,7 +81,7 @@ def test_the_likelihood_of_any_image():
     blurred = np.hstack([convolve2d(sky, stamp(3), "same")[:, :100], convolve2d(sky, stamp(4.5), "same")[:, 100:]])
     np.testing.assert_allclose(predict(coadd, sky), coadd.f_r * blurred, atol=1e-6)
 
-    (row,) = fit(coadd, [100], [71], fixed=True, rivals=())
+    (row,) = fit(coadd, [100], [71], fixed=True, alternatives=())
     star = np.zeros(coadd.r.shape)
     empty = log_likelihood(coadd, star)
     star[70, 99] = row["flux"]

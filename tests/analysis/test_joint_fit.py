@@ -56,7 +56,7 @@ def both_fits(model, seed, **options):
     )
     errors = np.sqrt(np.diag(np.linalg.inv(joint.jac.T @ joint.jac)))
     coadd = coadd_arrays(list(frames), PSFS, SIGMAS.ravel() ** 2, SCALES, **options)
-    (row,) = fit(coadd, [48], [48], sersic=1.0, rivals={model} - {"point"})
+    (row,) = fit(coadd, [48], [48], sersic=1.0, alternatives={model} - {"point"})
     differences = (np.array([row[name] for name in names]) - joint.x) / errors
     ratios = np.array([row[f"{name}_err"] for name in names]) / errors
     return differences, ratios, row[f"lnl_{model}"], np.sum((frames / SIGMAS) ** 2) / 2 - joint.cost

@@ -20,6 +20,6 @@ def test_zeros_around_a_star_are_data_only_where_it_fades_into_them(tmp_path, no
         hdus = [fits.PrimaryHDU(image.astype(np.float32), header), fits.ImageHDU(star(21, sigma), name="PSF")]
         fits.HDUList(hdus).writeto(tmp_path / f"{k}.fits")
     run("coadd", tmp_path, "-o", tmp_path / "coadd.fits", "--align", "none")
-    depth = fits.getdata(tmp_path / "coadd.fits", "F_R")
-    assert np.count_nonzero(depth) == (41 if noise else 81) ** 2
-    assert depth[40, 40] == pytest.approx(np.sqrt(3 / 4), rel=1e-3)
+    f_r = fits.getdata(tmp_path / "coadd.fits", "F_R")
+    assert np.count_nonzero(f_r) == (41 if noise else 81) ** 2
+    assert f_r[40, 40] == pytest.approx(np.sqrt(3 / 4), rel=1e-3)

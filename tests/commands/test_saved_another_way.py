@@ -19,7 +19,7 @@ AXES = ("CTYPE1", "CTYPE2", "CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2")
 
 
 class Parts:
-    """What one frame's files must hold. A block of its pixels is spoilt."""
+    """What one frame's files must hold. A block of its pixels is bad."""
 
     def __init__(self, frame):
         self.bad = np.zeros(SPEC.shape, bool)

@@ -46,7 +46,7 @@ def test_a_coadd_plus_one_frame_with_cosmic_rays_is_the_coadd_of_all(frames, ear
     for field in ("share", "flux_scale", "fwhm"):
         ours, theirs = ([getattr(row, field) for row in coadd.inputs] for coadd in (joined, whole))
         assert ours == pytest.approx(theirs, rel=0.1 if field == "share" else 0.002)
-    y, x = np.argwhere(whole.nframes == len(frames)).T[:, :, None]  # a cell cut off on the rim has other frames
+    y, x = np.argwhere(whole.nframes == len(frames)).T[:, :, None]  # a cell cut off at the edge has other frames
     ours, theirs = (coadd.psfs.photon_noise[nearest_cell(coadd.psfs.boxes, x, y)] for coadd in (joined, whole))
     assert ours == pytest.approx(theirs, rel=0.03)
     assert not joined.warnings
@@ -112,7 +112,7 @@ def information(coadd):
 
 
 @pytest.mark.parametrize("seed", [2, 4, 6])
-def test_joined_coadds_keep_their_depth_on_narrow_cells_of_the_rim(tmp_path, seed):
+def test_joined_coadds_keep_their_depth_on_narrow_cells_at_the_edge(tmp_path, seed):
     spec = StackSpec(frames=6, shape=(240, 240), dither=25, fwhm=(2.3, 6), seed=seed)
     frames = write_stack(tmp_path / "frames", spec)
     grid = {"reference": frames[0], "footprint": "reference"}

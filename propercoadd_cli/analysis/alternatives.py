@@ -1,4 +1,4 @@
-"""The rivals of a point source: a pair of stars and a galaxy, each fitted from where the point source lies."""
+"""The alternatives to a point source: a pair of stars and a galaxy, each fitted from where the point source lies."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ WANDER = 3.0  # FWHMs that a centre may move
 
 
 @dataclass(frozen=True)
-class Contest:
+class LocalFit:
     """Fits of several models to the same pixels."""
 
     cutout: Cutout
@@ -36,9 +36,9 @@ class Contest:
         return self._solve(self.cutout.stars, np.append(star, companion), bounds, point.chi2 - DECISIVE)
 
     def galaxy(
-        self, point: Solution, index: float | None = None, start: np.ndarray | None = None, rival: float = np.inf
+        self, point: Solution, index: float | None = None, start: np.ndarray | None = None, goal: float = np.inf
     ) -> Solution:
-        """`index` fixes the Sérsic index. `rival` is a χ² that the galaxy must beat to be of interest."""
+        """`index` fixes the Sérsic index. `goal` is a χ² that the galaxy must beat to be of interest."""
         star = point.parameters
         if start is None:
             start = np.array([1.5 * star[0], star[1], star[2], np.log(0.4 * self.fwhm), 0, 0, 1])
@@ -50,13 +50,13 @@ class Contest:
             (-MOST_ELONGATION, MOST_ELONGATION),
             (LEAST_INDEX, MOST_INDEX) if index is None else (index, index),
         ]
-        return self._solve(self.cutout.galaxy, start, bounds, min(rival, point.chi2 - DECISIVE))
+        return self._solve(self.cutout.galaxy, start, bounds, min(goal, point.chi2 - DECISIVE))
 
     def _centre(self, star: np.ndarray) -> list[tuple[float, float]]:
         play = 0 if self.fixed else WANDER * self.fwhm
         return [(value - play, value + play) for value in star[1:3]]
 
-    def _solve(self, model: Model, start: np.ndarray, bounds: list[tuple[float, float]], rival: float) -> Solution:
+    def _solve(self, model: Model, start: np.ndarray, bounds: list[tuple[float, float]], goal: float) -> Solution:
         def projected(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             image, slopes = model(parameters)
             return self._without_nuisance(image), self._without_nuisance(slopes)
@@ -68,7 +68,7 @@ class Contest:
             start,
             (low, high),
             self.tolerance,
-            rival,
+            goal,
             self.patience,
         )
 

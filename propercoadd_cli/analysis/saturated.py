@@ -8,7 +8,7 @@ from propercoadd_cli.analysis.piece import Piece, ratio
 LEAST_UNSATURATED = 0.01  # of a star's S/N; with less, its flux would rest on the PSF's least known part
 
 
-def burnt_out(piece: Piece, cores: np.ndarray, unsaturated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def heavily_saturated(piece: Piece, cores: np.ndarray, unsaturated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows of (flux, x, y), and their labels in `cores`. The flux is that within the core, so a lower limit.
 
     `unsaturated` is the share of its S/N that a star on each pixel keeps.

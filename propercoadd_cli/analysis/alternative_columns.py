@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from propercoadd_cli.analysis.alternatives import DECISIVE, LocalFit
 from propercoadd_cli.analysis.crowd import Crowd
 from propercoadd_cli.analysis.piece import convolve, ratio
-from propercoadd_cli.analysis.rivals import DECISIVE, Contest
 from propercoadd_cli.analysis.shapes import Cutout, Ellipse
 from propercoadd_cli.model.least_squares import Solution
 
@@ -16,7 +16,7 @@ GALAXY_CUTOUT = 5.0  # half-light radii each way
 WIDEST_CUTOUT = 128  # pixels each way
 LEAST_GROWTH = 1.2  # of a cutout; less is not worth another fit
 TOLERANCE = 1e-5  # in χ²: parameters to 0.003 of their errors
-PATIENCE = 250  # a rival that is not significant is fitted until a step gains about 0.1 in χ²
+PATIENCE = 250  # a model that is not significant is fitted until a step gains about 0.1 in χ²
 
 _PARAMETERS = {
     "pair": ("flux1", "x1", "y1", "flux2", "x2", "y2", "sep"),
@@ -29,27 +29,27 @@ COLUMNS = {
 
 
 class Trial(NamedTuple):
-    rivals: tuple[str, ...]
+    alternatives: tuple[str, ...]
     fixed: bool
     sersic: float | None
 
 
-def fit_rivals(crowd: Crowd, k: int, lnl_point: float, trial: Trial) -> tuple[dict[str, float], bool]:
-    """The columns of each rival of star k, with 0-based positions on the coadd, and whether all fits converged."""
+def fit_alternatives(crowd: Crowd, k: int, lnl_point: float, trial: Trial) -> tuple[dict[str, float], bool]:
+    """The columns of star k's alternatives, with 0-based positions on the coadd, and whether all fits converged."""
     values: dict[str, float] = {}
     converged = True
-    if not trial.rivals:
+    if not trial.alternatives:
         return values, converged
-    near = _contest(crowd, k, _least_cutout(crowd, k), trial)
-    for model in trial.rivals:
-        contest, point = near
+    near = _local_fit(crowd, k, _least_cutout(crowd, k), trial)
+    for model in trial.alternatives:
+        local, point = near
         if model == "pair":
-            solution = contest.pair(point, _companion(crowd, contest, point))
+            solution = local.pair(point, _companion(crowd, local, point))
             quoted, slopes = _quote_pair(solution.parameters, trial.fixed)
         else:
-            contest, point, solution = _galaxy(crowd, k, contest, point, trial)
+            local, point, solution = _galaxy(crowd, k, local, point, trial)
             quoted, slopes = _quote_galaxy(solution.parameters)
-        errors = np.sqrt(np.abs(np.diag(slopes @ solution.covariance(contest.cutout.variance) @ slopes.T)))
+        errors = np.sqrt(np.abs(np.diag(slopes @ solution.covariance(local.cutout.variance) @ slopes.T)))
         quoted += [{"x": crowd.piece.box.x0, "y": crowd.piece.box.y0}.get(name[0], 0) for name in _PARAMETERS[model]]
         for first in (0, 3) if model == "pair" else (0,):
             if quoted[first] == 0:  # what has no light has no place or shape
@@ -65,17 +65,17 @@ def _least_cutout(crowd: Crowd, k: int) -> int:
     return max(round(CUTOUT * piece.fwhm), int(piece.reaches(LOST_INFORMATION)[piece.cell_of(crowd.places[[k]])[0]]))
 
 
-def _contest(crowd: Crowd, k: int, radius: int, trial: Trial, periods: int = 3) -> tuple[Contest, Solution]:
+def _local_fit(crowd: Crowd, k: int, radius: int, trial: Trial, periods: int = 3) -> tuple[LocalFit, Solution]:
     star = crowd.stars[k]
     box = crowd.piece.around(star[1], star[2], radius)
     cutout = Cutout(crowd.piece, box, crowd.residual[box.slices] + crowd.picture(star, box), periods * radius)
-    contest = Contest(cutout, crowd.piece.fwhm, TOLERANCE, PATIENCE, trial.fixed)
-    return contest, contest.point(star)
+    local = LocalFit(cutout, crowd.piece.fwhm, TOLERANCE, PATIENCE, trial.fixed)
+    return local, local.point(star)
 
 
-def _companion(crowd: Crowd, contest: Contest, point: Solution) -> np.ndarray:
+def _companion(crowd: Crowd, local: LocalFit, point: Solution) -> np.ndarray:
     """The star that best explains what the point source leaves over."""
-    cutout, piece = contest.cutout, crowd.piece
+    cutout, piece = local.cutout, crowd.piece
     left = (cutout.data - cutout.stars(point.parameters)[0]).reshape(cutout.box.shape)
     psf = piece.planes[piece.cell_of(point.parameters[None, 1:])[0], ::-1, ::-1]
     inner = cutout.box.within(cutout.box.grown(piece.half))
@@ -86,19 +86,19 @@ def _companion(crowd: Crowd, contest: Contest, point: Solution) -> np.ndarray:
 
 
 def _galaxy(
-    crowd: Crowd, k: int, contest: Contest, point: Solution, trial: Trial
-) -> tuple[Contest, Solution, Solution]:
+    crowd: Crowd, k: int, local: LocalFit, point: Solution, trial: Trial
+) -> tuple[LocalFit, Solution, Solution]:
     """Fit the galaxy, on a cutout that grows until it holds it."""
     radius = _least_cutout(crowd, k)
-    galaxy = contest.galaxy(point, trial.sersic)
+    galaxy = local.galaxy(point, trial.sersic)
     while point.chi2 - galaxy.chi2 > DECISIVE:
         wanted = min(round(GALAXY_CUTOUT * Ellipse.of(*galaxy.parameters[3:6]).values[0]), WIDEST_CUTOUT)
         if wanted <= LEAST_GROWTH * radius:
             break
         radius = min(wanted, 3 * radius)
-        contest, point = _contest(crowd, k, radius, trial, periods=4)
-        galaxy = contest.galaxy(point, trial.sersic, galaxy.parameters)
-    return contest, point, galaxy
+        local, point = _local_fit(crowd, k, radius, trial, periods=4)
+        galaxy = local.galaxy(point, trial.sersic, galaxy.parameters)
+    return local, point, galaxy
 
 
 def _quote_pair(parameters: np.ndarray, fixed: bool) -> tuple[np.ndarray, np.ndarray]:
