@@ -90,8 +90,10 @@ def pick_stars(shapes: Shapes, frame_shape: tuple[int, ...]) -> tuple[Shapes, in
     form, error = shapes.form, 1.2 / shapes.snr
     weight = 1 / (error**2 + LOCUS_WIDTH**2)
     distance = spatial.distance.cdist(form, form, "sqeuclidean")
-    # Clumps of hot pixels are small too, so the very narrowest sources need more company to be believed.
-    company = np.exp(-0.5 * distance * weight) @ (weight**2 * np.where(shapes.sigma < SUSPECT, 0.2, 1))
+    likeness = np.exp(np.maximum(-weight / 16 * distance, -10), dtype=np.float32)
+    kin, company = (shares @ (weight**2).astype(np.float32) for shares in (likeness, np.square(np.square(likeness**2))))
+    # Cosmic rays are small too, and may be many, but most of their kin are distant, while stars are all alike.
+    company *= np.where(shapes.sigma < SUSPECT, 0.5 * (company / kin) ** 3, 1)
     crowded = np.flatnonzero(company >= 0.4 * company.max())
     smallest = crowded[np.argmin(form[crowded, 0] + error[crowded])]
     near = crowded[form[crowded, 0] < form[smallest, 0] + 2 * LOCUS_WIDTH]

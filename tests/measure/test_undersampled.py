@@ -54,6 +54,17 @@ def test_hot_pixels_are_not_taken_for_the_stars():
     assert np.count_nonzero(truth.match(found.stars)[0] > 1) <= 2
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_spots_of_cosmic_rays_are_not_taken_for_sharp_stars(seed):
+    (image, _), rng, near = field(3.0, 12, seed), np.random.default_rng(seed), NEAR[10:-10]
+    for x, y in rng.uniform(5, SIDE - 5, (150, 2)):
+        fwhm, length = rng.uniform(0.4, 1.3), rng.normal(0, 0.4, 2)
+        for u, v in (x, y) + np.outer([-1, 0, 1], length):
+            columns, rows = round(x) + near, round(y) + near
+            image[np.ix_(rows, columns)] += 1500 * through_pixels(fwhm, columns - u, rows - v, beta=30)
+    assert misfit(measured_frame(image).psf, 3.0) < 0.03
+
+
 def test_a_sharp_psf_may_vary():
     psf = measured_frame(field(1.5, 160, change=0.2)[0]).psf
     assert psf.varies
