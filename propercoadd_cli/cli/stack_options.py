@@ -80,6 +80,7 @@ measuring_options = option_group(
         "The size of the background model's finest features.",
         "as smooth as the sky allows",
     ),
+    choice_option(Options, "noise", "auto: measure and undo the correlation that resampling left. white: ignore any."),
 )
 combining_options = option_group(
     "Combining",

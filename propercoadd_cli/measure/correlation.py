@@ -15,6 +15,8 @@ MATERIAL = 0.02  # correlation that would show in R
 SIGNIFICANCE = 5.0
 MOST_CONFUSION = 0.35  # of the variance of blank sky that unmasked sources may plausibly hold
 CONFUSION_DOUBT = 0.15  # of their share
+DIED_AWAY = 1 / 3  # of the strongest correlation; that of a narrow band keeps more beyond a kernel's reach
+LEAST_POWER = 0.003  # of the variance, at any frequency: a measured spectrum is no surer than this
 NEAR = 3  # any resampling kernel may correlate lags up to this; the sources' share is judged beyond it
 
 
@@ -39,6 +41,8 @@ def noise_correlation(covariance: Covariance, psf: np.ndarray) -> np.ndarray | N
     """What is left of the autocorrelation without faint sources and errors of the sky; None if that is white.
 
     Faint sources correlate pixels as the PSF does with itself, or more widely, and errors of the sky add a constant.
+    The result is short and its spectrum is positive. Noise in narrow bands, as of a readout pattern, counts as white:
+    whitening it would take long kernels, which ring.
     """
     if covariance.is_white:
         return None
@@ -65,13 +69,27 @@ def noise_correlation(covariance: Covariance, psf: np.ndarray) -> np.ndarray | N
     rest = without_sources(ring > near)
     error = rest.error * np.sqrt(np.sum(rest.lags[ring <= near] ** 2))
     half = ring[(np.abs(rest.lags) > max(4 * error, MATERIAL / 4)) & (ring <= near + 3)].max(initial=1)
-    if rest.is_white:
+    sizes = np.abs(rest.lags)
+    if rest.is_white or sizes[ring > near].max() > DIED_AWAY * sizes[ring > 0].max() + SIGNIFICANCE * error:
         return None
     stamp = fit_stamp(rest.lags, int(half))
     # Most resamplers work along one axis and then the other, and such a product has far less noise in it.
     vectors, _, rows = np.linalg.svd(stamp)
     product = np.outer(vectors[:, 0] / vectors[half, 0], rows[0] / rows[0, half])
-    return product if np.sqrt(np.mean((stamp - product) ** 2)) < 1.5 * error + MATERIAL / 10 else stamp
+    is_product = np.sqrt(np.mean((stamp - product) ** 2)) < 1.5 * error + MATERIAL / 10
+    return with_positive_spectrum(product if is_product else stamp)
+
+
+def with_positive_spectrum(lags: np.ndarray) -> np.ndarray:
+    """Nearly the same symmetric lags, and no more of them, whose spectrum nowhere falls under about LEAST_POWER."""
+    half = len(lags) // 2
+    # On 512 frequencies a side, no dip between them is as deep as LEAST_POWER.
+    coarse, fine = (np.exp(2j * np.pi * np.outer(fft.fftfreq(count), range(-half, half + 1))) for count in (64, 512))
+    for _ in range(20):  # filling the dips, as far as lags of this reach can, changes less than white noise does
+        dips = np.maximum(LEAST_POWER - (coarse @ lags @ coarse.T).real, 0)
+        lags = lags + 1.9 * (coarse.T @ dips @ coarse).real / dips.size  # any step under 2 converges
+    lags[half, half] += max(LEAST_POWER - (fine[:257] @ lags @ fine.T).real.min(), 0)
+    return lags / lags[half, half]
 
 
 def _shares(shapes: np.ndarray, lags: np.ndarray) -> np.ndarray:

@@ -54,7 +54,7 @@ def measure_frame(frame: Frame, pixels: Pixels, options: Options) -> Measurement
 
     stamp, correlation = psf.at(*Box.of(frame.shape).centre), None
     # In a crowded field correlated noise cannot be told from stars.
-    if not (background.is_noiseless or background.blocks.is_by_ripple):
+    if options.noise == "auto" and not (background.is_noiseless or background.blocks.is_by_ripple):
         correlation = noise_correlation(blank_covariance(image, background.sky.blank), stamp)
     noise = background.final_noise(correlation)
     sky, sky_origin, sky_warnings = background.final_sky(options, noise.sigma, width)

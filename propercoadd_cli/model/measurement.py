@@ -29,7 +29,8 @@ class Stars:
 class Measurement:
     sky: Mesh  # stored units
     noise: Mesh  # a pixel's standard deviation on blank sky, stored units
-    correlation: np.ndarray | None  # of the noise against lag: square, odd sides, 1 at the centre. None: white
+    # Of the noise against lag: square, odd sides, 1 at the centre, and with a positive spectrum. None: white.
+    correlation: np.ndarray | None
     psf: Psf
     fwhm: float  # at the frame's centre, pixels
     ellipticity: float  # 1 - b / a

@@ -96,6 +96,7 @@ class Options:
     memory: int = DEFAULT_MEMORY  # bytes
     scratch: Path | None = None  # None: under TMPDIR
     scheduler: str | None = None
+    noise: Literal["auto", "white"] = "auto"  # white: any correlation of the frames' noise is ignored
 
     def __post_init__(self) -> None:
         _settle(self, paths=("grid", "scratch"))

@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage, signal
 
 from propercoadd_cli.errors import UnusableFrame
+from propercoadd_cli.measure.correlation import with_positive_spectrum
 from propercoadd_cli.model.frame import BAD
 from propercoadd_cli.model.options import Options
 from propercoadd_cli.model.psf import fit_stamp
@@ -75,6 +76,35 @@ def test_resampled_noise_gives_its_autocorrelation(kernel):
     truth = signal.correlate2d(kernel, kernel) / np.sum(kernel**2)
     assert found.noise.median == pytest.approx(sigma, rel=0.02)
     assert np.abs(fit_stamp(found.correlation, 8) - fit_stamp(truth, 8)).max() < 0.03
+    assert lowest_power(found.correlation) > 0
+
+
+def lowest_power(lags):
+    return np.fft.rfft2(np.fft.ifftshift(fit_stamp(lags, 250))).real.min()
+
+
+@pytest.mark.parametrize("half", [1, 3, 8])
+def test_any_lags_get_a_positive_spectrum(half):
+    lags = 0.3 * noise((2 * half + 1,) * 2)
+    lags += lags[::-1, ::-1]
+    lags[half, half] = 1
+    mended = with_positive_spectrum(lags)
+    assert lowest_power(lags) < 0 < lowest_power(mended)
+    assert (mended.shape, mended[half, half]) == (lags.shape, 1)
+
+
+@pytest.mark.parametrize("waves", [(0.0, 0.11), (0.07, 0.37), (0.02, 0.03), (0.5, 0.23)])
+def test_a_readout_pattern_is_left_alone(waves):
+    drift = np.cumsum(0.1 * noise((SHAPE[0], 1), 2), axis=0)
+    image = noise() + 0.8 * np.sin(2 * np.pi * (waves[0] * X + waves[1] * Y) + drift)
+    assert measured_frame(image, seeing=3).correlation is None
+
+
+def test_noise_can_be_declared_white():
+    image = ndimage.shift(noise(), (0.4, 0.4), order=1, mode="wrap")
+    assert measured_frame(image, seeing=3).correlation is not None
+    found = measured_frame(image, Options(noise="white"), seeing=3)
+    assert (found.correlation, found.origins["variance"]) == (None, "measured")
 
 
 @pytest.mark.parametrize("fwhm", [2, 3, 6])
