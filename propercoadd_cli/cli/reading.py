@@ -87,6 +87,9 @@ _OPTIONS: tuple[Decorator, ...] = (
     choice_option(Reading, "weight_type", "What that plane holds."),
     _place("--head-from", "cards that replace the header's are", ".ahead", "_head"),
     choice_option(Reading, "distortion", "Which terms to use where a header has both."),
+    choice_option(
+        Reading, "pixel_area", "Correct flat-fielded frames for their pixels' areas. auto does so for HST and JWST."
+    ),
     click.option("--keep-psf-centre", is_flag=True, help="Do not move an off-centre PSF stamp to its centre."),
     click.option("--keep-zeros", is_flag=True, help="Take borders of exact zeros as data."),
     click.option("--monochrome", is_flag=True, help="Take frames as monochrome although they have BAYERPAT."),

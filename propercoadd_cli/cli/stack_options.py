@@ -10,9 +10,10 @@ from propercoadd_cli.cli.config import config_option
 from propercoadd_cli.cli.reading import reading_options, take_reading
 from propercoadd_cli.cli.shared import FILE, POSITIVE, Decorator, FrameName, Number, Size, choice_option, option_group
 from propercoadd_cli.model.options import MEASURABLE, Options
+from propercoadd_cli.model.ranges import RANGES
 
 DEFAULTS = Options()
-ZEROPOINTS = Number(-60, 90)  # the flux scales between any two real zero points then fit single precision
+ZEROPOINTS = Number(*RANGES["zeropoint"])
 
 
 class Words(click.ParamType):

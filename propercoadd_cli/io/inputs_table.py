@@ -13,6 +13,7 @@ from propercoadd_cli.model.coadd import ORIGIN_KEYS, Exposure
 # Each field that is one value, with its type.
 PLAIN_FIELDS = {field.name: field.type for field in fields(Exposure) if field.name not in ("origins", "warnings")}
 DTYPES: dict[Any, str] = {"bool": "?", "int": "i8", "float": "f8"}
+APPENDED_ORIGINS = ("AREA_ORIGIN",)  # they follow the columns of the first release, and older files lack them
 UNITS = {"START": "d", "EXPOSURE_TIME": "s", "ZEROPOINT": "mag", "ROTATION": "deg"} | dict.fromkeys(
     ("FWHM", "OFFSET_X", "OFFSET_Y", "REJECTED"), "pixel"
 )
@@ -23,18 +24,19 @@ def input_columns(inputs: Sequence[Exposure]) -> dict[str, np.ndarray | list[str
     for name, kind in PLAIN_FIELDS.items():
         values = [getattr(exposure, name) for exposure in inputs]
         columns[name.upper()] = np.array(values, DTYPES[kind]) if kind in DTYPES else values
-    for key in ORIGIN_KEYS:
-        columns[f"{key.upper()}_ORIGIN"] = [exposure.origins.get(key, "") for exposure in inputs]
-    columns["WARNINGS"] = ["\n".join(exposure.warnings) for exposure in inputs]
+    origins = {f"{key.upper()}_ORIGIN": [exposure.origins.get(key, "") for exposure in inputs] for key in ORIGIN_KEYS}
+    appended = {name: origins.pop(name) for name in APPENDED_ORIGINS}
+    columns |= origins | {"WARNINGS": ["\n".join(exposure.warnings) for exposure in inputs]} | appended
     return columns
 
 
 def read_inputs(table: fits.FITS_rec) -> tuple[Exposure, ...]:
     columns = {name.lower(): column_values(table, name) for name in table.names}
+    origins = {key: columns[name] for key in ORIGIN_KEYS if (name := f"{key}_origin") in columns}
     return tuple(
         Exposure(
             **{name: columns[name][row] for name in PLAIN_FIELDS if name in columns},
-            origins={key: origin for key in ORIGIN_KEYS if (origin := columns[f"{key}_origin"][row])},
+            origins={key: texts[row] for key, texts in origins.items() if texts[row]},
             warnings=tuple(filter(None, columns["warnings"][row].split("\n"))),
         )
         for row in range(len(table))

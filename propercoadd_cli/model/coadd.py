@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from astropy.wcs import WCS
 
 # The keys of every `origins`. Each value is a few words: "keyword MAGZP", "table", "measured on 85 stars".
-ORIGIN_KEYS = ("psf", "zeropoint", "sky", "variance", "mask", "gain", "saturation", "alignment")
+ORIGIN_KEYS = ("psf", "zeropoint", "sky", "variance", "mask", "gain", "saturation", "alignment", "area")
 DEPTH_SIGMA = 5  # the significance at which depths are quoted
 NOISE_TOLERANCE = 0.1  # of R's noise about 1; at 1.1, false sources of 5 sigma are ten times as many
 SNOISE_SIGMA = 3  # of its own error, by which SNOISE must exceed 1: so one good coadd in a thousand is doubted

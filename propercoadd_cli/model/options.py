@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Literal, get_args, get_origin
 
 from propercoadd_cli.errors import CoaddError
+from propercoadd_cli.model.ranges import RANGES
 
 # Above a measured PSF's noise at high frequencies, so bright stars do not ring; docs/method.md has the price.
 DEFAULT_REGULARIZE = 0.025
@@ -59,6 +60,7 @@ class Reading:
     weight_type: Literal["auto", "weight", "variance", "error"] = "auto"
     head_from: str | None = None  # a place
     distortion: Literal["auto", "sip", "pv"] = "auto"  # which to use where a header has both
+    pixel_area: Literal["auto", "wcs", "none"] = "auto"  # "auto": for the pipelines whose frames need it
     keep_zeros: bool = False  # areas of exact zeros at the border are data
     monochrome: bool = False  # whatever BAYERPAT says
 
@@ -68,7 +70,7 @@ class Reading:
         if self.extension is not None:
             object.__setattr__(self, "extension", str(self.extension))
         numbers = {name: getattr(self, name) for name in ("gain", "saturation", "psf_oversampling")}
-        sound = {name: value is None or 0 < value < inf for name, value in numbers.items()}
+        sound = {name: value is None or (value > 0 and RANGES[name].holds(value)) for name, value in numbers.items()}
         _require(self, sound | {"keyword": dict(self.keyword).keys() <= set(QUANTITIES)})
 
 
@@ -108,7 +110,7 @@ class Options:
         sound = {
             "remeasure": set(self.remeasure) <= set(MEASURABLE),
             "regularize": 0 <= self.regularize < inf,
-            "zeropoint": self.zeropoint is None or abs(self.zeropoint) < inf,
+            "zeropoint": self.zeropoint is None or RANGES["zeropoint"].holds(self.zeropoint),
             "background_scale": self.background_scale is None or self.background_scale > 0,
             "threads": self.threads is None or self.threads >= 1,
             "memory": isinstance(self.memory, int | float) and self.memory > 0,

@@ -123,8 +123,11 @@ def _row_for(name: str, given: dict[_Key, Given]) -> Given | None:
 
 def _read(name: str, given: dict[_Key, Given], options: Options) -> list[Frame | UnusableFrame]:
     key = _key(name) if given else (Path(), None)
+    row = _row_for(name, given)
+    if options.background == "none":  # all the light is then the sources', also where pixel areas are corrected for
+        row = replace(row or Given(), sky=0.0)
     try:
-        frames = read_frames(name, options.reading, _row_for(name, given), options.group_by)
+        frames = read_frames(name, options.reading, row, options.group_by)
     except UnusableFrame as fault:
         return [fault]
     entries: list[Frame | UnusableFrame] = []
