@@ -2,9 +2,10 @@
 
 import csv
 import io
+import logging
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -19,6 +20,16 @@ NO_NUMBER = {"", "nan", "-", "--", "–", "—", "n/a", "#n/a", "na", "null", "n
 ACTIVE = re.compile(r"'*\s*[=+\-@#]|'*[\t\r]")
 PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.ASCII)
 GROUPED = r"[+-]?[1-9]\d{{0,2}}({0}\d{{3}})+"  # whole thousands, set apart by the character put in
+# Numbers with thousands, by the decimal marks that each way of grouping allows.
+GROUPINGS = {
+    marks: (re.compile(GROUPED.format(group) + rf"([{marks}]\d*)?", re.ASCII), group)
+    for group, marks in ((",", "."), (r"\.", ","), (f"[{BLANKS}'’]", ".,"))
+}
+
+# Told the column names and the cells of a line that starts with #, and whether the first is quoted.
+RowTest = Callable[[Sequence[str], Sequence[str], bool], bool]
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -36,14 +47,13 @@ class Cells:
         text = self.rows[row][column].lower().replace("−", "-")
         if text in NO_NUMBER:
             return math.nan
-        for group, decimal in ((",", "."), (r"\.", ","), (f"[{BLANKS}'’]", "[.,]")):
-            if found := re.fullmatch(GROUPED.format(group) + rf"({decimal}\d*)?", text):
-                if _is_ambiguous(text):
-                    self._settle(text, row, column)
-                else:
-                    whole = re.sub(group, "", text[: found.end(1)])
-                    text = whole + text[found.end(1) :]
-                break
+        if _is_ambiguous(text):
+            self._settle(text, row, column)
+        else:
+            for grouped, group in GROUPINGS.values():
+                if found := grouped.fullmatch(text):
+                    text = re.sub(group, "", text[: found.end(1)]) + text[found.end(1) :]
+                    break
         text = re.sub(r"(?<=[\d.])d(?=[+-]?\d)", "e", text.replace(",", "."))  # Fortran writes 1.5D3
         if not PLAIN_NUMBER.fullmatch(text):
             raise ValueError(text)
@@ -54,17 +64,24 @@ class Cells:
 
     def _settle(self, text: str, row: int, column: int) -> None:
         """Go on with 1,234 or 1.234 as a fraction only where the rest of the table writes fractions so."""
-        mark = "," if "," in text else "."
-        if mark not in (self._decimal_marks or ({",", "."} if self.delimiter == ";" else {"."})):
+        if ("," if "," in text else ".") not in self._fraction_marks:
             raise self.fault(row, column, "may be a fraction or thousands. Write it with no mark, or with 4 decimals.")
 
     @cached_property
-    def _decimal_marks(self) -> set[str]:
-        clear = (cell for row in self.rows for cell in row if not _is_ambiguous(cell))
-        return {found[1] for cell in clear if (found := re.fullmatch(r"[+-]?\d*([.,])\d+([eE][+-]?\d+)?", cell))}
+    def _fraction_marks(self) -> set[str]:
+        cells = [cell.replace("−", "-") for row in self.rows for cell in row]
+        if shown := {_decimal_mark(cell) for cell in cells if not _is_ambiguous(cell)} - {""}:
+            return shown if len(shown) == 1 else set()
+        if self.delimiter != ";":
+            return {"."}
+        used = {cell[-4] for cell in cells if _is_ambiguous(cell)}
+        if used == {"."}:  # where semicolons are usual, so are points between thousands
+            log.warning("%s: its numbers like 1.234 are taken as fractions, not as thousands.", self.path)
+        return used if len(used) == 1 else set()
 
 
-def read_cells(path: Path) -> Cells:
+def read_cells(path: Path, is_row: RowTest | None = None) -> Cells:
+    """A line that starts with # is a comment, unless it lies below the column names and `is_row` takes it."""
     lines = read_lines(path)
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):  # Excel's own hint
         lines[0] = ""
@@ -83,6 +100,9 @@ def read_cells(path: Path) -> Cells:
         if line < 2 or not above or len(above[0]) != len(names):
             raise CoaddError(f"{path}: has no row of column names. Add one at the top.")
         names, body = above[0], records[first:]
+    if is_row is not None:
+        rows_with_hash = _rows_with_hash(lines, line, names, delimiter, is_row)
+        body = sorted(body + list(rows_with_hash), key=lambda record: record[0])
     named = [k for k, name in enumerate(names) if name]
     body = [(line, cells) for line, cells in body if cells != names]  # joined files repeat the names
     for line, cells in body:
@@ -93,6 +113,15 @@ def read_cells(path: Path) -> Cells:
             )
     rows = [[cells[k] if k < len(cells) else "" for k in named] for _, cells in body]
     return Cells(path, [names[k] for k in named], rows, [f"line {line}" for line, _ in body], delimiter)
+
+
+def disarmed_rows(lines: Sequence[str], delimiter: str, is_row: RowTest) -> list[str]:
+    """The lines of a table, with quotation marks round each first cell that only looks like a comment."""
+    lines = list(lines)
+    if first := next(_records(lines, delimiter), None):
+        for number, _ in list(_rows_with_hash(lines, *first, delimiter, is_row)):
+            lines[number - 1] = re.sub(rf"^\s*(#[^{re.escape(delimiter)}]*)", r'"\1"', lines[number - 1])
+    return lines
 
 
 def csv_bytes(names: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
@@ -110,6 +139,32 @@ def csv_bytes(names: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
 
 def _is_ambiguous(text: str) -> bool:
     return bool(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text))
+
+
+def _decimal_mark(cell: str) -> str:
+    """The one that a number is written with, or that its thousands imply; else nothing."""
+    if found := re.fullmatch(r"[+-]?\d*([.,])\d+([eEdD][+-]?\d+)?", cell):
+        return found[1]
+    for marks, (grouped, _) in GROUPINGS.items():
+        if found := grouped.fullmatch(cell):
+            return marks if len(marks) == 1 else (found[2] or "")[:1]
+    return ""
+
+
+def _rows_with_hash(
+    lines: Sequence[str], after: int, names: Sequence[str], delimiter: str, is_row: RowTest
+) -> Iterator[tuple[int, list[str]]]:
+    for number, line in enumerate((line.strip(BLANKS) for line in lines[after:]), after + 1):
+        if not _is_comment(line):
+            continue
+        try:
+            record = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
+        except csv.Error:
+            continue
+        cells = [cell.strip(BLANKS) for cell in record]
+        fits = len(cells) == len(names) if delimiter == " " else not any(cells[len(names) :])
+        if fits and is_row(names, cells, line.startswith('"')):
+            yield number, cells
 
 
 def _sniff(lines: Sequence[str]) -> str:

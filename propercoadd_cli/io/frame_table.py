@@ -15,12 +15,13 @@ from pathlib import Path
 from typing import Any
 
 from propercoadd_cli.errors import CoaddError
-from propercoadd_cli.io.delimited import Cells, read_cells
+from propercoadd_cli.io.delimited import Cells, RowTest, read_cells
 from propercoadd_cli.io.names import split_name
 from propercoadd_cli.io.tables import is_typed, read_table, write_table
 from propercoadd_cli.io.text import locate
 from propercoadd_cli.model.coadd import ORIGIN_KEYS, Exposure
 from propercoadd_cli.model.given import FILE_FIELDS, NUMBER_FIELDS, Given
+from propercoadd_cli.model.ranges import RANGES
 
 COLUMNS = ("frame", *NUMBER_FIELDS, "filter", *FILE_FIELDS, "as_found")
 ALIASES = dict.fromkeys(("path", "file", "filename", "file_name", "image"), "frame") | {
@@ -36,7 +37,6 @@ ALIASES = dict.fromkeys(("path", "file", "filename", "file_name", "image"), "fra
 }
 FOR_READING = ("info", "note", "comment", "remark")  # columns whose names start so are for people
 MISSPELT = 0.8  # a name this like a known one is taken for a slip, which must not leave values unused
-SIGNED = ("zeropoint", "sky", "saturation", "start")  # the other numbers are positive
 # The fields of Exposure that are also those of Given, with digits that survive a spreadsheet's default of 11.
 FOUND_DIGITS = dict.fromkeys(("zeropoint", "flux_scale", "sky", "variance", "gain", "saturation", "exposure_time"), 6)
 FOUND_DIGITS["start"] = 10
@@ -48,7 +48,12 @@ log = logging.getLogger(__name__)
 def read_frame_table(path: Path | str) -> list[tuple[str, Given]]:
     """Each row's frame and what the row says of it. Names resolve as in a list."""
     path = Path(path)
-    cells = _typed_cells(path) if is_typed(path) else read_cells(path)
+
+    def is_row(_names: Sequence[str], cells: Sequence[str], _is_quoted: bool) -> bool:
+        """As in a list, # starts a comment unless a file has that name."""
+        return locate(cells[0], path.parent) is not None
+
+    cells = _typed_cells(path, is_row) if is_typed(path) else read_cells(path, is_row)
     columns = _columns(cells)
     found = [_as_found(row[columns["as_found"]]) if "as_found" in columns else {} for row in cells.rows]
     values = [_values(cells, row, columns) for row in range(len(cells.rows))]
@@ -64,9 +69,8 @@ def read_frame_table(path: Path | str) -> list[tuple[str, Given]]:
         if "frame" not in edit:
             raise cells.fault(row, columns["frame"], "is empty. Name the frame, or remove the row.")
         for name, value in edit.items():
-            if isinstance(value, float) and (math.isinf(value) or value <= 0 and name not in SIGNED):
-                kind = "finite" if name in SIGNED else "positive"
-                raise cells.fault(row, columns[name], f"must be a {kind} number. Correct it, or leave it empty.")
+            if isinstance(value, float) and not RANGES[name].holds(value):
+                raise cells.fault(row, columns[name], f"must be {RANGES[name]}. Correct it, or leave it empty.")
         name = edit.pop("frame")
         file, extension = split_name(name)
         if (key := (os.path.realpath(file), extension and extension.upper())) in rows:
@@ -105,8 +109,8 @@ def write_frame_table(
     write_table(Table(list(rows.values())), path, overwrite)
 
 
-def _typed_cells(path: Path) -> Cells:
-    table = read_table(path)
+def _typed_cells(path: Path, is_row: RowTest) -> Cells:
+    table = read_table(path, is_row)
     columns = [["" if value is None else str(value) for value in column.tolist()] for column in table.itercols()]
     rows = [[text.strip() for text in row] for row in zip(*columns, strict=True)]
     return Cells(path, table.colnames, rows, [f"row {k + 1}" for k in range(len(rows))])

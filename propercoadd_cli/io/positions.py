@@ -1,5 +1,7 @@
 """A table of positions, in pixels or on the sky."""
 
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +24,7 @@ SKY_NAMES = [
     ("ra_icrs", "de_icrs"),
 ]
 LABEL_NAMES = ("id", "name", "number", "source_id")
+FARTHEST_PIXEL = 1e9  # beyond any grid
 DISAGREEMENT = 0.5  # pixels between a table's two kinds of position that are worth a warning
 
 
@@ -35,7 +38,7 @@ class Positions(NamedTuple):
 
 def read_positions(path: Path, wcs: WCS | None, coordinates: str = "auto") -> Positions:
     """`coordinates` is "pixel", "sky" or "auto", which prefers the sky because that holds on any grid."""
-    table = read_table(path)
+    table = read_table(path, _is_row)
     names = {name.lower(): name for name in table.colnames}
     pixel, sky = (
         next(((names[one], names[other]) for one, other in kinds if one in names and other in names), None)
@@ -53,7 +56,7 @@ def read_positions(path: Path, wcs: WCS | None, coordinates: str = "auto") -> Po
         raise CoaddError(f"{path}: columns {used[0]} and {used[1]} must hold one value a row.")
     notes = []
     if coordinates == "pixel":
-        x, y = (_numbers(path, table[name]) for name in used)
+        x, y = (_bounded(path, name, _numbers(path, table[name]), FARTHEST_PIXEL) for name in used)
     elif wcs is None:
         raise CoaddError(f"{path}: gives positions on the sky, but the coadd has no WCS. Give columns x and y.")
     else:
@@ -68,6 +71,14 @@ def read_positions(path: Path, wcs: WCS | None, coordinates: str = "auto") -> Po
     return Positions(x, y, [table[names[name]] for name in LABEL_NAMES if name in names], used, tuple(notes))
 
 
+def _is_row(names: Sequence[str], cells: Sequence[str], is_quoted: bool) -> bool:
+    """A source may be called #1. A row is switched off by "# ", or by any # before a coordinate."""
+    coordinates = {name for pair in PIXEL_NAMES + SKY_NAMES for name in pair}
+    places = [cell for name, cell in zip(names, cells, strict=False) if name.lower() in coordinates]
+    is_name = names[0].lower() not in coordinates and (is_quoted or not re.match(r"#\s", cells[0]))
+    return is_name and sum(bool(re.match(r"[+−-]?[.,]?\d", cell)) for cell in places) >= 2
+
+
 def _has_values(column: Column) -> bool:
     return column.dtype.kind != "f" or bool(np.isfinite(np.ma.filled(column, np.nan)).any())
 
@@ -78,6 +89,12 @@ def _numbers(path: Path, column: Column) -> np.ndarray:
     except (ValueError, TypeError):
         raise CoaddError(f"{path}: column {column.name} holds text where numbers are needed.") from None
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def _bounded(path: Path, name: str, values: np.ndarray, limit: float, unit: str = "") -> np.ndarray:
+    if (beyond := np.abs(values) > limit).any():
+        raise CoaddError(f"{path}: row {np.argmax(beyond) + 1} has {name} beyond {limit:g}{unit}. Correct it.")
+    return values
 
 
 def _degrees(path: Path, column: Column, sexagesimal: units.Unit) -> np.ndarray:
@@ -101,8 +118,7 @@ def _degrees(path: Path, column: Column, sexagesimal: units.Unit) -> np.ndarray:
 
 def _sky_columns(path: Path, table: Table, names: tuple[str, str], wcs: WCS) -> np.ndarray:
     ra, dec = _degrees(path, table[names[0]], units.hourangle), _degrees(path, table[names[1]], units.deg)
-    if (np.abs(dec) > 90).any():
-        raise CoaddError(f"{path}: row {np.argmax(np.abs(dec) > 90) + 1} has {names[1]} beyond 90 degrees.")
+    ra, dec = _bounded(path, names[0], ra, 720, " degrees"), _bounded(path, names[1], dec, 90, " degrees")
     pixels = np.full((2, len(ra)), np.nan)
     known = np.isfinite(ra + dec)
     if known.any():

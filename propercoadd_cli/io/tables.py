@@ -14,7 +14,7 @@ import numpy as np
 from astropy.io import fits
 
 from propercoadd_cli.errors import CoaddError
-from propercoadd_cli.io.delimited import Cells, csv_bytes, read_cells
+from propercoadd_cli.io.delimited import Cells, RowTest, csv_bytes, disarmed_rows, read_cells
 from propercoadd_cli.io.fits_stream import write_hdus
 from propercoadd_cli.io.fits_text import escape, set_text, unescape
 from propercoadd_cli.io.names import format_of, is_fits_name
@@ -33,14 +33,17 @@ def table_format(path: Path | str) -> str:
     return format_of(path, FORMATS, "table")
 
 
-def read_table(path: Path | str) -> Table:
-    """Any suffix but FITS's and .ecsv means delimited text, whose empty cells become NaN in columns of numbers."""
+def read_table(path: Path | str, is_row: RowTest | None = None) -> Table:
+    """Any suffix but FITS's and .ecsv means delimited text, whose empty cells become NaN in columns of numbers.
+
+    `is_row` tells the rows that start with # from comments.
+    """
     from astropy.table import Table
 
     path = Path(path)
     if is_typed(path):
-        return _read_typed(path)
-    cells = read_cells(path)
+        return _read_typed(path, is_row)
+    cells = read_cells(path, is_row)
     if len({name.lower() for name in cells.names}) < len(cells.names):
         raise CoaddError(f"{path}: two columns have one name. Rename or remove one.")
     if any(is_legacy(cell) for row in [cells.names, *cells.rows] for cell in row):
@@ -90,13 +93,17 @@ def _write_fits(table: Table, path: Path) -> None:
     write_hdus(hdus, path)
 
 
-def _read_typed(path: Path) -> Table:
+def _read_typed(path: Path, is_row: RowTest | None) -> Table:
     from astropy.table import Table
 
     try:
         with warnings.catch_warnings(action="ignore"):  # of units and keywords that we do not need
             if not is_fits_name(path):
-                return Table.read(read_lines(path), format="ascii.ecsv", guess=False)
+                lines = read_lines(path)
+                if is_row is not None:
+                    has_commas = any(re.fullmatch(r"""# delimiter: ['"],['"]""", line) for line in lines)
+                    lines = disarmed_rows(lines, "," if has_commas else " ", is_row)
+                return Table.read(lines, format="ascii.ecsv", guess=False)
             with open(path, "rb") as file:
                 table = Table.read(file, format="fits", character_as_bytes=False, mask_invalid=False)
     except CoaddError:

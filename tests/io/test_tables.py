@@ -82,7 +82,7 @@ def test_frame_tables_as_spreadsheets_save_them(content, encoding):
         ("frame;sky;gain\na;1.234;2,5", "fraction or thousands"),
         ("frame,sky\na,12,5", "line 2: has 3 cells for 2 columns"),
         ("frame,sky\na,dark", "line 2: sky 'dark' is not a number"),
-        ("frame,gain\n\na,-1", "line 3: gain '-1' must be a positive"),
+        ("frame,gain\n\na,-1", "line 3: gain '-1' must be from 1e-30 to"),
         ("frame,zeropint\na,1", "'zeropint' is unknown. Call it zeropoint"),
         ("frame,sky,SKY\na,1,2", "two columns for sky"),
         ("frame,sky\na,1\n./a,2", "has two rows"),
