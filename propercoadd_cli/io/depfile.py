@@ -8,8 +8,9 @@ from pathlib import Path
 from propercoadd_cli.errors import CoaddError
 from propercoadd_cli.io.safe_output import replacing
 
-# make has no escape for these, or reads a name with them as a member of an archive or as a home folder.
-UNSPEAKABLE = re.compile(r"[\n\r\t\v\f]|[\\ )]\Z|\A~")
+# make has no escape for these, or reads a name with them as a member of an archive, a home folder or a special target.
+UNSPEAKABLE = re.compile(r"[\n\r\t\v\f]|[\\ )]\Z|\A~|\A\.[A-Z_]+\Z")
+WORD = re.compile(r"-?[a-z]+(\s|\Z)")  # it may be a directive, such as `define`
 
 
 def write_depfile(rules: Mapping[Path, Sequence[Path]], path: Path, overwrite: bool) -> None:
@@ -24,12 +25,17 @@ def write_depfile(rules: Mapping[Path, Sequence[Path]], path: Path, overwrite: b
         draft.write_bytes(os.fsencode("\n".join(lines)))
 
 
-def _escaped(path: Path, target: bool) -> str:
-    name = str(path)
-    if UNSPEAKABLE.search(name):
+def check_speakable(path: Path) -> None:
+    if UNSPEAKABLE.search(name := str(path)):
         raise CoaddError(f"{name!r}: make cannot spell this name, so --depfile cannot list it. Rename the file.")
+
+
+def _escaped(path: Path, target: bool) -> str:
+    check_speakable(path)
+    name = f"./{path}" if WORD.match(str(path)) else str(path)
     if re.search(r"[*?\[]", name):  # only then is the name taken as a pattern, which has escapes of its own
         name = re.sub(r"[*?\[\\]", r"\\\g<0>", name)
     name = re.sub(r"(\\*)([ #:;%])" if target else r"(\\*)([ #:;|])", r"\1\1\\\2", name).replace("$", "$$")
+    name += " " * (target and name.endswith("&"))  # &: would start a group of targets
     # These two are looked for before escapes are, so a function call has to hide them.
     return name.replace("=", "$(strip =)").replace("\\;", "$(strip \\;)")

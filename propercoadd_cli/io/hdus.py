@@ -92,18 +92,34 @@ def open_fits(path: Path) -> Iterator[BufferedIOBase]:
 
 def read_hdus(path: Path) -> list[Hdu]:
     """Every header of a file, once it is certain that the file holds the data that they claim."""
+    return list(_walk(path))
+
+
+def holds_only_tables(path: Path) -> bool:
+    """A frame is read no further than its first image's header. A damaged file is left to its reader."""
+    has_table = False
+    try:
+        for hdu in _walk(path):
+            if hdu.is_image:
+                return False
+            has_table |= hdu.cards.text("XTENSION") in ("BINTABLE", "TABLE")
+    except Unreadable:
+        return False
+    return has_table
+
+
+def _walk(path: Path) -> Iterator[Hdu]:
     if "\0" in str(path):
         raise Unreadable("does not exist")
-    hdus: list[Hdu] = []
     with open_fits(path) as file:
-        is_packed = isinstance(file, gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile)
-        while (cards := _read_header(file, len(hdus))) is not None:
-            if len(hdus) == MAX_HDUS:
+        is_packed, index = isinstance(file, gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile), 0
+        while (cards := _read_header(file, index)) is not None:
+            if index == MAX_HDUS:
                 raise Unreadable(f"has more HDUs than the limit of {MAX_HDUS}")
-            hdu = _describe(path, len(hdus), cards, file.tell(), is_packed)
+            hdu = _describe(path, index, cards, file.tell(), is_packed)
+            yield hdu
             _pass_data(file, hdu)
-            hdus.append(hdu)
-    return hdus
+            index += 1
 
 
 def select(hdus: Sequence[Hdu], extension: str) -> list[Hdu]:

@@ -1,5 +1,6 @@
 """From the FRAME arguments to the names of frames: folders and @lists are opened up."""
 
+import logging
 import os
 import re
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from propercoadd_cli.errors import CoaddError
+from propercoadd_cli.io.hdus import holds_only_tables
 from propercoadd_cli.io.names import is_fits_name
 from propercoadd_cli.io.sidecars import is_sidecar
 from propercoadd_cli.io.text import BLANKS, decode_lines, locate, read_lines
@@ -15,6 +17,8 @@ from propercoadd_cli.model.options import Reading
 
 TRIMMED = BLANKS + ",;"  # a spreadsheet pads its rows with separators
 WORD = re.compile(r"""["“](.+?)["”]|'(.+?)'(?!\S)|(\S+)""")
+
+log = logging.getLogger(__name__)
 
 
 class Listing(NamedTuple):
@@ -45,6 +49,10 @@ def _in_folder(folder: str, reading: Reading) -> list[str]:
     except OSError as error:
         raise CoaddError(f"{folder}: {error.strerror}.") from error
     frames = [path for path in paths if is_fits_name(path) and not path.is_dir() and not is_sidecar(path, reading)]
+    if tables := dict.fromkeys(filter(holds_only_tables, frames)):
+        frames = [path for path in frames if path not in tables]
+        more = f" and {len(tables) - 1} more" * (len(tables) > 1)
+        log.warning("%s%s: passed over, as a FITS table is no frame.", next(iter(tables)), more)
     if not frames:
         raise CoaddError(f"{folder}: holds no FITS frames. Name subfolders and files of other suffixes directly.")
     return list(map(str, frames))

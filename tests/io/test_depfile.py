@@ -31,6 +31,18 @@ def test_make_follows_a_file_of_any_name(tmp_path, monkeypatch, odd):
     assert is_redone()
 
 
-def test_a_name_that_make_cannot_spell_is_refused(tmp_path):
+@pytest.mark.skipif(not shutil.which("make"), reason="make is not installed")
+@pytest.mark.parametrize(
+    "name", ["a&", "define", "define x", "export", "include", "-include", "ifdef", "endif", "else"]
+)
+def test_make_takes_no_name_for_its_own_syntax(tmp_path, name):
+    write_depfile({Path("c.fits"): [Path(name)], Path(f"c{name}"): [Path("b.fits")]}, tmp_path / "rule.d", False)
+    (tmp_path / "Makefile").write_text("include rule.d\nc.fits:\n\t@echo 'from $^'\n")
+    done = subprocess.run(["make", "-s", "c.fits"], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == (f"from {name}\n", "")
+
+
+@pytest.mark.parametrize("name", ["a\nb.fits", ".PHONY"])
+def test_a_name_that_make_cannot_spell_is_refused(tmp_path, name):
     with pytest.raises(CoaddError, match="make cannot spell"):
-        write_depfile({Path("c.fits"): [Path("a\nb.fits")]}, tmp_path / "rule.d", overwrite=False)
+        write_depfile({Path("c.fits"): [Path(name)]}, tmp_path / "rule.d", overwrite=False)

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.io import fits
+from astropy.table import Table
 
 from propercoadd_cli.errors import CoaddError
 from propercoadd_cli.io import text
@@ -93,3 +95,12 @@ def test_damaged_lists_give_names_or_our_error():
         except CoaddError as error:
             assert "list.txt" in str(error)
     assert results > 100
+
+
+def test_tables_in_a_folder_are_passed_over_with_a_note(tmp_path, caplog):
+    (folder := tmp_path / "survey").mkdir()
+    table = fits.table_to_hdu(Table({"x": [1.0]}))
+    table.writeto(folder / "survey-ccds-1.fits.gz")
+    fits.HDUList([fits.PrimaryHDU(), table, fits.CompImageHDU(np.ones((4, 4), "i2"))]).writeto(folder / "a.fits")
+    assert expand([str(folder)], Reading()).names == (str(folder / "a.fits"),)
+    assert "survey-ccds-1.fits.gz: passed over" in caplog.text
