@@ -206,7 +206,10 @@ def _noise_kind(hdu: Hdu) -> str | None:
 
 
 def _mask_rule(cards: Cards, pipeline: Pipeline, reading: Reading) -> MaskRule:
-    bad, saturated, is_codes = pipeline.bad_bits, pipeline.saturated_bits, False
+    detector = f"{cards.text('INSTRUME')}/{cards.text('DETECTOR')}".upper()
+    special = ((bad, saturated) for name, bad, saturated in pipeline.detectors if detector.startswith(name))
+    bad, saturated = next(special, (pipeline.bad_bits, pipeline.saturated_bits))
+    is_codes = False
     if planes := _named_bits(cards):
         bad = saturated = 0
         for name, bit in planes.items():
@@ -217,7 +220,8 @@ def _mask_rule(cards: Cards, pipeline: Pipeline, reading: Reading) -> MaskRule:
         if tuple(map(int, re.findall(r"\d+", cards.text(keyword), re.ASCII))) >= since:
             saturated, is_codes = code, True
     bad = bad if reading.mask_bits is None else reading.mask_bits
-    return MaskRule(bad, saturated, is_codes, reading.mask_marks == "good")
+    nan_is_zero = pipeline.mask_nan_is_zero or bool(cards.matching(_PS1_PLANE))
+    return MaskRule(bad, saturated, is_codes, reading.mask_marks == "good", nan_is_zero)
 
 
 def _named_bits(cards: Cards) -> dict[str, int]:

@@ -30,17 +30,6 @@ HARMLESS_PLANES = (
 )
 SATURATED_PLANES = "SAT|SATURATED"
 
-# The AB magnitude of one unit, by BUNIT in lower case.
-UNIT_ZEROPOINTS = {
-    "jy": 8.9,
-    "mjy": 16.4,
-    "ujy": 23.9,
-    "njy": 31.4,
-    "nanomaggy": 22.5,
-    "nanomaggies": 22.5,
-    "nmgy": 22.5,
-}
-
 # What a zero point refers to, by its keyword. None: either is in use.
 ZEROPOINT_PER: Mapping[str, Literal["frame", "second"] | None] = {
     **dict.fromkeys(("MAGZP", "MAGZERO", "PHOTZP"), "frame"),
@@ -97,6 +86,9 @@ class Pipeline:
     harmless_planes: str = HARMLESS_PLANES
     saturated_bits: int = 0
     saturated_code_from: tuple[str, tuple[int, ...], int] | None = None  # keyword, version, and the code from then on
+    detectors: tuple[tuple[str, int, int], ...] = ()  # how "INSTRUME/DETECTOR" starts, its bad and its saturated bits
+    mask_nan_is_zero: bool = False
+    nominal_scale: str = ""  # its frames need their pixels' areas, in units of this keyword's arcseconds squared
     weight_is_inverse_variance: bool = False
     sidecars: tuple[Sidecar, ...] = ()
 
@@ -110,6 +102,7 @@ _SUFFIX = r"\.fits(\.\w+)?$"
 GENERIC = Pipeline("generic")
 PIPELINES = (
     GENERIC,
+    # Mask planes: dp1.lsst.io/products/images/mask_planes.html. Layout and FLUXMAG0: lsst/afw, ExposureInfo.cc.
     Pipeline(
         "lsst",
         signs=({"EXTTYPE": "IMAGE"}, {"FLUXMAG0": ""}),
@@ -118,6 +111,8 @@ PIPELINES = (
         time_scale="TAI",
         weight_is_inverse_variance=True,
     ),
+    # File names: irsa.ipac.caltech.edu/docs/program_interface/ztf_metadata.html. The bits are as other readers quote
+    # them from the masks' headers; ZTF's Explanatory Supplement, which defines them, was not at hand.
     Pipeline(
         "ztf",
         signs=({"INSTRUME": "ZTF.*"}, {"ORIGIN": "Zwicky.*"}),
@@ -129,8 +124,12 @@ PIPELINES = (
         sidecars=(
             Sidecar("mask", "sciimg", "mskimg", r"_mskimg\."),
             Sidecar("psf", "sciimg", "sciimgdaopsfcent", r"_sciimgdaopsfcent\."),
+            Sidecar("mask", "scimrefdiffimg", "mskimg", r"_mskimg\."),
+            Sidecar("psf", "scimrefdiffimg", "diffimgpsf", r"_diffimgpsf\."),
         ),
     ),
+    # Frames' names: www.ptf.caltech.edu/page/file_naming. The masks' names, and the bits as their headers list them:
+    # legacysurvey/legacypipe, py/legacypipe/ptf.py.
     Pipeline(
         "ptf",
         signs=({"INSTRUME": "PTF.*"}, {"ORIGIN": "Palomar Transient.*"}),
@@ -141,6 +140,7 @@ PIPELINES = (
         saturated_bits=_bits(8),
         sidecars=(Sidecar("mask", "_scie_", "_mask_", r"^PTF_.*_mask_"),),
     ),
+    # LCOGT/banzai: docs/overview.rst for the mask and the unit; utils/photometry_utils.py for L1ZP, per second.
     Pipeline("lco", signs=({"ORIGIN": "LCO.*"}, {"L1FWHM": ""}, {"L1ZP": ""}), saturated_bits=2),
     Pipeline(
         "des",
@@ -168,6 +168,7 @@ PIPELINES = (
             Sidecar("psf", rf"(\.\w+)?{_SUFFIX}", "-psfex.fits", r"-psfex\.fits"),
         ),
     ),
+    # Bits: "PS1 Pixel flags in Image Table Data", outerspace.stsci.edu/display/PANSTARRS.
     Pipeline(
         "ps1",
         signs=({"FPA.ZP": ""}, {"FPA.TELESCOPE": "PS1"}, {"PSCAMERA": ""}),
@@ -175,16 +176,26 @@ PIPELINES = (
         bad_bits=0x2F7F,
         harmless_planes=HARMLESS_PLANES + "|SUSPECT",
         saturated_bits=0x20,
+        mask_nan_is_zero=True,  # in cutouts
         sidecars=(Sidecar("variance", _SUFFIX, ".wt.fits", r"\.wt\.fits"),),
     ),
+    # The data model of "frame", dr16.sdss.org/datamodel: nanomaggies, with the calibration applied and the sky removed.
     Pipeline("sdss", signs=({"NMGY": ""},), zeropoint=(), fixed_zeropoint=22.5, gain=(), time_scale="TAI"),
+    # Bits: spacetelescope/hstcal, acsdq.h and wf3dq.h; www.stsci.edu/hst/wfpc2/analysis/WFPC2_flags.html.
+    # Areas: www.stsci.edu/hst/instrumentation/acs/data-analysis/pixel-area-maps; stsci.skypac, pamutils.py.
     Pipeline(
         "hst",
         signs=({"TELESCOP": "HST"}, {"PHOTFLAM": "", "PHOTPLAM": ""}),
         gain=(),  # CCDGAIN has been applied
-        bad_bits=0xFFFF - 64 - 1024,
+        bad_bits=0xFFFF - 64,  # a warm pixel is usable
         saturated_bits=256 + 2048,
+        detectors=(
+            ("WFC3/IR", 0xFFFF - 64 - 1024 - 2048, 256),  # the fit of the ramp has dealt with these two
+            ("WFPC2", 0xFFFF - 1024, 8),  # a repaired warm pixel
+        ),
+        nominal_scale="IDCSCALE",
     ),
+    # Bits: spacetelescope/stdatamodels, dqflags.py. Unit and areas: spacetelescope/jwst, docs/jwst/photom/main.rst.
     Pipeline(
         "jwst",
         signs=({"TELESCOP": "JWST"}, {"PIXAR_SR": ""}),

@@ -14,6 +14,8 @@ Terms = list[tuple[int, int, float]]  # as in PVi_m = value, with 1 for longitud
 
 _SIP = re.compile(r"([AB]P?)_(\d\d?)_(\d\d?)", re.ASCII)
 _PV = re.compile(r"PV(\d)_(\d\d?)|PROJP(\d)", re.ASCII)
+_GENERAL = re.compile(r"(CP|CQ|D2IM)DIS[12]")
+_IRAF_TERMS = re.compile(r"WAT[12]_\d{3}")
 _MAX_SIP_ORDER = 20
 _MAX_LOOKUP_VALUES = 2**22
 # The powers of (x, y) that TPV's terms multiply; None for its odd powers of the radius.
@@ -89,13 +91,31 @@ def add_lookups(wcs: WCS, cards: Cards, hdus: Sequence[Hdu]) -> None:
         ):
             fields = dict(re.findall(r"([\w.]+): *(\d+)", " ".join(c.value for c in cards.all(f"{record}{axis}"))))
             is_early_form = record == "D2IM" and not fields and cards.integer("AXISCORR") == axis
-            if not is_early_form and not cards.text(f"{kind}{axis}"):
+            if not is_early_form and cards.text(f"{kind}{axis}").upper() != "LOOKUP":
                 continue
             found = [hdu for hdu in hdus if hdu.name == extension and str(hdu.version) == fields.get("EXTVER", "1")]
             if not found or not 1 <= len(found[0].axes) <= 2 or not 0 < np.prod(found[0].axes) <= _MAX_LOOKUP_VALUES:
                 raise BadWcs(f"the look-up table {extension} that {kind}{axis} calls for is not in the file")
             is_turned = axis == 2 if is_early_form else fields.get(f"AXIS.{axis}", str(axis)) != str(axis)
             setattr(wcs, f"{attribute}{axis}", _lookup(found[0], is_turned))
+
+
+def unread_distortion(cards: Cards) -> str | None:
+    """A keyword of a distortion that none of the above reads."""
+    for match in cards.matching(_GENERAL):
+        kind = cards.text(match[0]).upper()
+        if kind and (match[0].startswith("CQ") or kind != "LOOKUP"):
+            return match[0]
+    projection = cards.text("CTYPE1").upper()[5:8]
+    iraf_terms = "".join(cards.verbatim(match[0]).ljust(68) for match in cards.matching(_IRAF_TERMS))
+    if projection == "ZPX" or ("lngcor" in iraf_terms and projection != "TNX" and not _has_own_terms(cards)):
+        return "WAT1_001"
+    return "AMDX1" if "AMDX1" in cards and not _has_own_terms(cards) else None  # the plate solution of the DSS
+
+
+def _has_own_terms(cards: Cards) -> bool:
+    """A newer solution often leaves the cards of the old one in the header."""
+    return "A_ORDER" in cards or bool(cards.matching(_PV))
 
 
 def _lookup(hdu: Hdu, is_turned: bool) -> DistortionLookupTable:

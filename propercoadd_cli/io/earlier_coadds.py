@@ -21,6 +21,7 @@ from propercoadd_cli.model.coadd import MaskBit
 from propercoadd_cli.model.frame import BAD, SATURATED, Frame, Loaded, Pixels
 from propercoadd_cli.model.given import Given
 from propercoadd_cli.model.options import Reading
+from propercoadd_cli.model.ranges import RANGES
 
 _DTYPES = [np.dtype(kind).type for kind in PLANES.values()]
 
@@ -69,6 +70,8 @@ def read_earlier_coadd(
         raise Unreadable("is a coadd that lists no exposures in INPUTS")
     if not all(hdu.is_image and hdu.cards.number("BLANK") is None for hdu in images):
         raise Unreadable("is not a whole coadd: its planes were changed")
+    if record.zeropoint is not None and not RANGES["zeropoint"].holds(record.zeropoint):
+        raise Unreadable(f"is a coadd whose MAGZP is not {RANGES['zeropoint']}; correct that card")
     keywords = Keywords(hdus[0].cards, GENERIC, Reading(), given, Notes())
     is_given = given.zeropoint is not None or given.flux_scale is not None
     origins = dict.fromkeys(("psf", "sky", "variance", "mask"), "earlier coadd")

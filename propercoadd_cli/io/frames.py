@@ -7,19 +7,22 @@ from pathlib import Path
 from astropy.wcs import WCS
 
 from propercoadd_cli.errors import CoaddError, UnusableFrame
+from propercoadd_cli.io.areas import PixelAreas, area_map
 from propercoadd_cli.io.cards import BLOCK, Cards
 from propercoadd_cli.io.chips import Chip, find_chips, refuse_cube
 from propercoadd_cli.io.companions import Companions
+from propercoadd_cli.io.distortion import unread_distortion
 from propercoadd_cli.io.earlier_coadds import read_earlier_coadd
 from propercoadd_cli.io.hdus import Hdu, Unreadable, is_coadd, is_speckle_coadd, label, open_fits, read_hdus
 from propercoadd_cli.io.head import overlay, read_head
+from propercoadd_cli.io.inheritance import with_primary
 from propercoadd_cli.io.keywords import Keywords, recognise
 from propercoadd_cli.io.names import is_fits_name, split_name
 from propercoadd_cli.io.notes import Notes
 from propercoadd_cli.io.pixels import FramePixels, blaming
 from propercoadd_cli.io.planes import Plane
 from propercoadd_cli.io.sidecars import is_sidecar
-from propercoadd_cli.io.wcs import WCS_KEYWORDS, read_wcs
+from propercoadd_cli.io.wcs import WCS_KEYWORDS, has_lookups, read_wcs
 from propercoadd_cli.io.zeropoints import read_photometry
 from propercoadd_cli.model.frame import Frame
 from propercoadd_cli.model.given import Given
@@ -74,7 +77,9 @@ def read_grid(path: Path | str) -> Grid:
         wcs = read_wcs(cards, axes, notes, hdus=hdus)
         if wcs is None:
             raise Unreadable(notes.warnings[-1] if notes.warnings else "has no WCS")
-        if any(table is not None for table in (wcs.cpdis1, wcs.cpdis2, wcs.det2im1, wcs.det2im2)):
+        if unread := unread_distortion(cards):
+            raise Unreadable(f"has a distortion in {unread}, which is not read; use --reference")
+        if has_lookups(wcs):
             raise Unreadable("has look-up tables in its WCS, which a coadd's header cannot hold; use --reference")
     except Unreadable as error:
         raise CoaddError(f"{path}: cannot serve as --grid: {error}.") from None
@@ -92,7 +97,7 @@ def _read_chip(
     notes: Notes,
 ) -> Frame:
     hdu, hdus = chip.hdu, scanned[chip.hdu.path]
-    cards = _with_primary(hdu, hdus[0])
+    cards = with_primary(hdu, hdus[0], notes)
     _refuse_other_images(hdu, cards, reading)
     image = Plane.of(hdu)
     pipeline = recognise(cards, hdu.path.name, reading.pipeline)
@@ -116,22 +121,31 @@ def _read_chip(
     if psf is None and seeing_origin:
         notes.origins["psf"] = seeing_origin
     mask, noise = companions.mask(cards, pipeline), companions.noise(pipeline)
-    variance = keywords.variance()
+    sky, variance, saturation = keywords.sky(), keywords.variance(), keywords.saturation(hdu)
+    source = FramePixels(name, image, mask, noise and (noise.plane, noise.kind), reading.keep_zeros, variance)
+    sigma_is_relative = noise is not None and noise.is_relative
+    if (relative := area_map(wcs, keywords)) is not None:
+        areas = PixelAreas(relative, sky, variance, saturation)
+        if saturation is not None:
+            notes.origins["saturation"] += f", {saturation:g} as stored"
+        # One variance for the stored values becomes a plane.
+        sigma_is_relative &= variance is None
+        source, variance, saturation = replace(source, areas=areas), None, areas.ceiling
     return Frame(
         name=name,
         shape=image.shape,
-        source=FramePixels(name, image, mask, noise and (noise.plane, noise.kind), reading.keep_zeros, variance),
+        source=source,
         files=tuple(companions.files),
         parts=tuple(companions.parts),
         wcs=wcs,
         psf=psf,
         zeropoint=photometry.zeropoint,
         flux_scale=photometry.flux_scale,
-        sky=keywords.sky(),
+        sky=sky,
         variance=variance,
-        sigma_is_relative=noise is not None and noise.is_relative,
+        sigma_is_relative=sigma_is_relative,
         gain=keywords.gain(),
-        saturation=keywords.saturation(hdu),
+        saturation=saturation,
         seeing=seeing,
         exposure_time=keywords.exposure,
         start=keywords.start(),
@@ -141,13 +155,6 @@ def _read_chip(
         origins=notes.origins,
         warnings=tuple(notes.warnings),
     )
-
-
-def _with_primary(hdu: Hdu, primary: Hdu) -> Cards:
-    """The image's cards over the primary's. A primary that is an image itself keeps its WCS."""
-    if hdu is primary:
-        return hdu.cards
-    return hdu.cards.over(primary.cards.without(WCS_KEYWORDS) if primary.is_image else primary.cards)
 
 
 def _refuse_other_images(hdu: Hdu, cards: Cards, reading: Reading) -> None:
@@ -193,7 +200,7 @@ def _grid_header(path: Path, extension: str | None) -> tuple[Cards, tuple[int, .
             if len(chips) > 1:
                 raise Unreadable(f"has {len(chips)} chips; pick one as FILE[EXT]")
             refuse_cube(chips[0].hdu)
-            return _with_primary(chips[0].hdu, hdus[0]), chips[0].hdu.axes, hdus
+            return with_primary(chips[0].hdu, hdus[0], Notes()), chips[0].hdu.axes, hdus
     cards = read_head(path)[0]
     width, height = (cards.integer(f"NAXIS{n}") or cards.integer(other) for n, other in ((1, "IMAGEW"), (2, "IMAGEH")))
     if width is None or height is None or not 1 < min(width, height) <= max(width, height) < 2**31:

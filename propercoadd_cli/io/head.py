@@ -11,7 +11,7 @@ from propercoadd_cli.io.hdus import Unreadable, open_fits
 from propercoadd_cli.io.limits import MAX_HEADER_CARDS
 from propercoadd_cli.io.text import BLANKS, decode_lines, is_legacy, recoded
 
-_LOOKUP = r"(CPDIS|CPERR|DP|D2IMDIS|D2IM)\d|AXISCORR"
+_LOOKUP = r"(C[PQ]DIS|C[PQ]ERR|D[PQ]|D2IMDIS|D2IM)\d|AXISCORR|AMDX1"
 _SIP = r"[AB]P?_(ORDER|\d+_\d+)"
 _MATRIX = r"(CD|PC)(\d_\d|00\d00\d)"
 # Cards that only make sense together: any of the first pattern clears all older ones of the second.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -15,22 +14,21 @@ from propercoadd_cli.io.conventions import (
     PIPELINES,
     PIXEL_SCALE_KEYWORDS,
     SEEING_UNITS,
-    UNIT_ZEROPOINTS,
     Pipeline,
 )
 from propercoadd_cli.io.hdus import Hdu
 from propercoadd_cli.io.notes import Notes
 from propercoadd_cli.io.sidecars import is_none
 from propercoadd_cli.io.times import read_start
+from propercoadd_cli.io.units import read_unit
 from propercoadd_cli.model.given import Given
 from propercoadd_cli.model.options import Reading
+from propercoadd_cli.model.ranges import RANGES
 
 _FILTER_KEYWORDS = ("FILTER", "BAND", "FPA.FILTER", "FILT-1", "FILTNAM", "FILTNAME", "FILTER01", "ESO INS FILT1 NAME")
 _FILTER_WHEELS = ("FILTER1", "FILTER2", "FILTER3")
 _OPEN_WHEEL = re.compile(r"CLEAR.*|OPEN|AIR|EMPTY|FLAT|MIRROR", re.IGNORECASE)
 _BAND = re.compile(r"(\w+) DECam.*|(\w)\.0+|ZTF[ _](\w)")
-_RATE = re.compile(r".*(/\s*s(ec(ond)?)?|\bs(ec)?\s*(\^|\*\*)?\(?-1\)?|^cps)", re.IGNORECASE)
-_ELECTRONS = re.compile(r"(electrons?|e-?)($|\W)", re.IGNORECASE)
 _SAME_IN_BOTH_UNITS = 0.05  # a pixel scale this near to 1 arcsecond makes the seeing's unit immaterial
 
 
@@ -56,7 +54,11 @@ def is_positive(value: float) -> bool:
 
 
 def _is_measure(value: float) -> bool:
-    return 1e-100 < value < 1e100 and value not in PLACEHOLDERS
+    return value > 0 and value not in PLACEHOLDERS
+
+
+def _is_ceiling(value: float) -> bool:
+    return 0 < value <= RANGES["saturation"].high
 
 
 class Keywords:
@@ -68,7 +70,7 @@ class Keywords:
         self.reading = reading
         self.given = given
         self.notes = notes
-        self.unit = cards.text("BUNIT")
+        self.unit = read_unit(cards)
 
     def named(self, quantity: str) -> str | None:
         """The keyword that the user names for a quantity."""
@@ -91,18 +93,22 @@ class Keywords:
                 return keyword, sum(known) / len(known)
         return None, None
 
-    @property
-    def is_rate(self) -> bool:
-        return _RATE.fullmatch(self.unit) is not None
+    def rely_on_unit(self) -> None:
+        """Call it where the result depends on the unit."""
+        if self.unit.doubt:
+            self.notes.warn(f"{self.unit.doubt}; if that is wrong, correct BUNIT or give the values in a --table")
 
     @cached_property
     def exposure(self) -> float | None:
-        return self.given.exposure_time or self.first("exposure", self.pipeline.exposure, is_positive)[1]
+        if self.given.exposure_time:
+            return self.given.exposure_time
+        keyword, time = self.first("exposure", self.pipeline.exposure, is_positive)
+        return time if time and self.notes.is_sane("exposure_time", time, f"keyword {keyword}") else None
 
     def start(self) -> float | None:
         if self.given.start is not None:
             return self.given.start
-        return read_start(self.cards, self.named("start"), self.exposure, self.pipeline.time_scale)
+        return read_start(self.cards, self.named("start"), self.exposure, self.pipeline.time_scale, self.notes)
 
     def sky(self) -> float | None:
         return self._simple("sky", self.given.sky, "SKYLEV", lambda value: -value not in PLACEHOLDERS)
@@ -113,15 +119,19 @@ class Keywords:
     def gain(self) -> float | None:
         if (stated := self._stated("gain", self.given.gain, self.reading.gain)) is not None:
             return stated
-        is_flux = self.unit.lower() in UNIT_ZEROPOINTS or self.unit.lower() == "mjy/sr"  # GAIN was for the counts
-        keyword, gain = self.first("gain", ("EFFGAIN",) if is_flux else self.pipeline.gain, _is_measure)
+        unit, named = self.unit, self.named("gain")
+        # In a calibrated frame GAIN is left over from the counts.
+        keyword, gain = self.first("gain", ("EFFGAIN",) if unit.is_calibrated else self.pipeline.gain, _is_measure)
         origin = f"keyword {keyword}"
-        if gain is None and _ELECTRONS.match(self.unit) and not self.named("gain"):
-            gain, origin = 1.0, f"BUNIT {self.unit}"
-        is_effective = keyword in ("EFFGAIN", "GAINEFF") or "SOFTNAME" in self.cards or self.named("gain")
-        if gain is not None and self.is_rate and not (keyword and is_effective):
-            gain, origin = self.exposure and gain * self.exposure, f"{origin} times the exposure"
-        if gain is None or not 0 < gain < math.inf:
+        if gain is None and unit.kind == "electrons" and not named:
+            gain, origin = 1.0, f"BUNIT {unit.text}"
+        is_per_stored_unit = keyword and (keyword in ("EFFGAIN", "GAINEFF") or "SOFTNAME" in self.cards or named)
+        if gain is not None and not is_per_stored_unit:
+            self.rely_on_unit()
+            gain *= unit.scale
+            if unit.is_rate:
+                gain, origin = self.exposure and gain * self.exposure, f"{origin} times the exposure"
+        if gain is None or not self.notes.is_sane("gain", gain, origin):
             return None
         self.notes.origins["gain"] = origin
         return gain
@@ -133,7 +143,7 @@ class Keywords:
         limits = [
             (value, f"keyword {keyword}")
             for keyword in ((named,) if named else self.pipeline.saturation)
-            if (value := self.notes.number(self.cards, keyword, is_positive)) is not None
+            if (value := self.notes.number(self.cards, keyword, _is_ceiling)) is not None
         ]
         if self.pipeline.fills_16_bits and not named and hdu.bitpix == 16 and hdu.cards.number("BZERO") == 2**15:
             limits.append((2**16 - 1, "the top of 16 bits"))
@@ -155,9 +165,11 @@ class Keywords:
                 continue
             unit = self._seeing_unit(keyword)
             if unit == "arcsec" and scale:
-                return value / scale, f"keyword {keyword}"
-            if unit == "pixel" or (scale and abs(scale - 1) < _SAME_IN_BOTH_UNITS):
-                return value, f"keyword {keyword}"
+                value /= scale
+            elif unit != "pixel" and not (scale and abs(scale - 1) < _SAME_IN_BOTH_UNITS):
+                continue
+            if self.notes.is_sane("seeing", value, origin := f"keyword {keyword}"):
+                return value, origin
         return None, None
 
     def filter(self) -> str | None:
@@ -197,8 +209,9 @@ class Keywords:
         if in_table is not None:
             return self._stated(quantity, in_table)
         keyword, value = self.first(quantity, (usual,), is_real)
-        if value is not None:
-            self.notes.origins[quantity] = f"keyword {keyword}"
+        if value is None or not self.notes.is_sane(quantity, value, f"keyword {keyword}"):
+            return None
+        self.notes.origins[quantity] = f"keyword {keyword}"
         return value
 
     def _seeing_unit(self, keyword: str) -> str | None:

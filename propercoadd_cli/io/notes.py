@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from propercoadd_cli.io.cards import Cards
+from propercoadd_cli.model.ranges import RANGES
 
 
 @dataclass
@@ -26,3 +27,10 @@ class Notes:
         if not values and (garbled := [card.value for card in found if card.number is None]):
             self.warn(f"{keyword} = {garbled[0]!r} is not a number and is ignored")
         return values[0] if values else None
+
+    def is_sane(self, quantity: str, value: float, origin: str) -> bool:
+        """Whether a value from the file lies in the range of one of RANGES. It warns of one that does not."""
+        if not (holds := RANGES[quantity].holds(value)):
+            name = quantity.replace("_", " ")
+            self.warn(f"its {name} of {value:.6g} ({origin}) is ignored: it must be {RANGES[quantity]}")
+        return holds

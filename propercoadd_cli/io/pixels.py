@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,12 +14,13 @@ import xxhash
 
 from propercoadd_cli.compiled.zeros import unsign_zeros
 from propercoadd_cli.errors import UnusableFrame
+from propercoadd_cli.io.areas import PixelAreas
 from propercoadd_cli.io.hdus import Unreadable
 from propercoadd_cli.io.planes import Plane
 from propercoadd_cli.io.windows import FlagRuns, Raster, check_box
 from propercoadd_cli.io.zeros import empty_areas, fades_out
 from propercoadd_cli.model.box import Box
-from propercoadd_cli.model.frame import SATURATED, Loaded, Pixels
+from propercoadd_cli.model.frame import BAD, SATURATED, Loaded, Pixels
 
 NoiseKind = Literal["weight", "variance", "error"]
 
@@ -34,17 +36,22 @@ class MaskRule:
     """What a mask's values mean."""
 
     bad: int | None = None  # bits; None: any
-    saturated: int = 0  # those of the bad bits that mean saturation
+    saturated: int = 0  # the bits that say why a pixel is bad, or has no value
     is_codes: bool = False  # `saturated` is a value, not bits
     marks_good: bool = False
+    nan_is_zero: bool = False
 
-    def flags(self, values: np.ndarray) -> np.ndarray:
+    def flags(self, values: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+        """From a mask's whole numbers and the image's own flags. A value with every bit set tells nothing."""
         every_bit = np.iinfo(values.dtype).max
         marked = (values if self.bad is None else values & values.dtype.type(self.bad & every_bit)) != 0
         flags = (~marked if self.marks_good else marked).view(np.uint8)  # BAD is 1
+        flags |= earlier
         if self.saturated and not self.marks_good:
             pattern = values.dtype.type(self.saturated & every_bit)
-            flags[marked & (values == pattern if self.is_codes else values & pattern != 0)] = SATURATED
+            is_saturated = values == pattern if self.is_codes else values & pattern != 0
+            if is_saturated.any():
+                flags[is_saturated & (flags == BAD) & (values != every_bit)] = SATURATED
         return flags
 
 
@@ -72,10 +79,12 @@ class FramePixels:
     noise: tuple[Plane, NoiseKind] | None = None
     keep_zeros: bool = False
     variance: float | None = None  # as stated
+    areas: PixelAreas | None = None
 
     @property
     def bytes_per_pixel(self) -> int:
-        return 5 + 4 * (self.noise is not None) + 4 * (not self.image.is_plain)
+        has_sigma = self.noise is not None or (self.areas is not None and self.variance is not None)
+        return 5 + 4 * has_sigma + 4 * (not self.image.is_plain)
 
     def load(self, scratch: Path) -> Loaded:
         with blaming(self.name):
@@ -90,11 +99,14 @@ class FramePixels:
         if self.noise is not None:
             with blaming(self.name, f"its {self.noise[1]} plane in {self.noise[0].path.name} "):
                 sigma, flags = _add_noise(flags, *self.noise)
-        if flags is not None and not flags.any():
-            flags = None
-        runs = None if flags is None else FlagRuns.of(flags, scratch)
-        windows = FrameWindows(self.image.shape, Raster.of(self.image, image, scratch), runs, is_finite)
-        return Loaded(Pixels(image, flags, sigma), checksum, windows)
+        pixels = Pixels(image, flags if flags is not None and flags.any() else None, sigma)
+        if self.areas is None:
+            raster = Raster.of(self.image, image, scratch)
+        else:  # from a corrected copy, windows cost no more than any others
+            pixels = self.areas.apply(pixels)
+            raster, is_finite = Raster.copy_of(pixels.image, scratch), True
+        runs = None if pixels.flags is None else FlagRuns.of(pixels.flags, scratch)
+        return Loaded(pixels, checksum, FrameWindows(self.image.shape, raster, runs, is_finite))
 
     def _empty_areas(self, image: np.ndarray, flags: np.ndarray | None, has_zeros: bool) -> np.ndarray | None:
         dither = self.image.dither()
@@ -147,14 +159,12 @@ def _add_bad(flags: np.ndarray | None, bad: np.ndarray) -> np.ndarray:
 
 
 def _add_mask(flags: np.ndarray | None, plane: Plane, rule: MaskRule) -> np.ndarray:
+    good = math.prod(plane.shape) - (0 if flags is None else np.count_nonzero(flags))
     flags = np.zeros(plane.shape, np.uint8) if flags is None else flags
-    lost = 0
     for rows, stored in plane.strips():
-        masked = rule.flags(plane.encoding.whole_numbers(stored))
-        masked *= flags[rows] == 0  # a pixel without a value cannot be a saturated one
-        lost += int(np.count_nonzero(masked))
-        flags[rows] |= masked
-    if rule == MaskRule() and lost > _INVERTED_MASK_SHARE * (flags.size - np.count_nonzero(flags) + lost):
+        values = plane.encoding.whole_numbers(stored, rule.nan_is_zero or rule.marks_good)
+        flags[rows] = rule.flags(values, flags[rows])
+    if rule == MaskRule() and flags.size - np.count_nonzero(flags) < (1 - _INVERTED_MASK_SHARE) * good:
         raise Unreadable(
             "flags nearly every pixel; give --mask-marks good if it marks good pixels, or name the bad --mask-bits"
         )

@@ -43,6 +43,7 @@ class Encoding:
 
     def decode(self, stored: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Put the values into the float array `out`, with NaN for BLANK."""
+        stored = self._with_own_sign(stored)
         with np.errstate(over="ignore", invalid="ignore"):
             if self.scale == 1 and self.zero == 0 and self.softening is None:
                 out[...] = stored
@@ -57,8 +58,9 @@ class Encoding:
             out[stored == self.blank] = np.nan
         return out
 
-    def whole_numbers(self, stored: np.ndarray) -> np.ndarray:
+    def whole_numbers(self, stored: np.ndarray, nan_is_zero: bool = False) -> np.ndarray:
         """The values as unsigned integers that keep every bit. Fractions, NaN and BLANK get all bits set."""
+        stored = self._with_own_sign(stored)
         if stored.dtype.kind in "iu" and self.scale == 1 and self.zero in (0, 2 ** (8 * stored.itemsize - 1)):
             bits = stored.astype(f"u{stored.itemsize}")
             if self.zero:
@@ -67,7 +69,12 @@ class Encoding:
                 bits[stored == self.blank] = np.iinfo(bits.dtype).max
             return bits
         values = self.decode(stored, np.empty(stored.shape))
+        if nan_is_zero:
+            values[np.isnan(values)] = 0
         return np.where((values == np.rint(values)) & (abs(values) < 2**63), values, -1).astype("i8").view("u8")
+
+    def _with_own_sign(self, stored: np.ndarray) -> np.ndarray:
+        return stored.astype(np.uint16, copy=False) if self.dtype == ">u2" else stored  # astropy gives it as signed
 
     def _scaled(self, stored: np.ndarray) -> np.ndarray:
         if stored.dtype.kind == "i" and self.zero == 2**63:  # unsigned: the sum would lose every small value
@@ -195,7 +202,11 @@ def _encoding(hdu: Hdu) -> Encoding:
         limits = np.iinfo(_DTYPES[hdu.bitpix])
         blank = blank if blank is not None and limits.min <= blank <= limits.max else None
     softening = (number("BSOFTEN", 1.0), number("BOFFSET", 0.0)) if hdu.cards.all("BSOFTEN") else None
-    return Encoding(_DTYPES[hdu.bitpix], number("BSCALE", 1.0), number("BZERO", 0.0), blank, softening)
+    scale, zero = number("BSCALE", 1.0), number("BZERO", 0.0)
+    if hdu.is_tiled and hdu.cards.text("ZCMPTYPE") == "PLIO_1" and (hdu.bitpix, scale, zero) == (16, 1, 2**15):
+        # PLIO holds no negative numbers, so CFITSIO stores these without their offset, but keeps BZERO.
+        return Encoding(">u2", blank=None if blank is None else blank + 2**15, softening=softening)
+    return Encoding(_DTYPES[hdu.bitpix], scale, zero, blank, softening)
 
 
 def _check_tiles(hdu: Hdu) -> None:

@@ -6,35 +6,51 @@ from datetime import UTC, datetime
 import erfa
 
 from propercoadd_cli.io.cards import PLACEHOLDERS, Cards
+from propercoadd_cli.io.notes import Notes
+from propercoadd_cli.model.ranges import RANGES
 
 # Each may hold an MJD, a JD or a date: EXPSTART is an MJD in HST's files and a JD in Siril's.
 _START_KEYWORDS = ("MJD-OBS", "MJD-BEG", "OBSMJD", "MJD_OBS", "EXPSTART", "OBSJD", "DATE-OBS", "DATE-BEG", "DATE_OBS")
 _LOOSE_KEYWORDS = ("JD-OBS", "JD", "MJD", "MJD-STR", "MJDATE")
 _MIDDLE_KEYWORDS = ("MJD-AVG", "DATE-AVG", "EXPMID", "TIME-MID")
 _CLOCK_KEYWORDS = ("TIME-OBS", "TAIHMS", "UT", "UTC", "UT-START", "UTSTART")
+_DATE_ALONE = re.compile(r"\d{4}-\d\d-\d\d|\d\d/\d\d/\d\d")
 MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 _JD_OF_MJD_ZERO = 2400000.5
-_LAST_MJD = 100_000  # in the year 2132
+_LAST_MJD = RANGES["start"].high
 _UNIX_EPOCH = 40587  # an unset clock gives this day
 SECONDS_A_DAY = 86400
 _SECONDS_AHEAD_OF_TAI = {"TAI": 0.0, "IAT": 0.0, "TT": 32.184, "TDT": 32.184, "TDB": 32.184, "GPS": -19.0}
 
 
-def read_start(cards: Cards, keyword: str | None, exposure: float | None, default_scale: str) -> float | None:
-    """From `keyword` if the user named one, else from the first of the usual ones that holds a time."""
+def read_start(
+    cards: Cards, keyword: str | None, exposure: float | None, default_scale: str, notes: Notes
+) -> float | None:
+    """From `keyword` if the user named one, else from the first of the usual ones that holds a time of day.
+
+    Midnight comes last, as it is what programs make of a date without a time.
+    """
     keywords = (keyword,) if keyword else _START_KEYWORDS + _LOOSE_KEYWORDS + _MIDDLE_KEYWORDS
     times = ((name, time) for name in keywords if name in cards and (time := _mjd(cards, name)) is not None)
-    days_only = None
+    scale, midnight = cards.text("TIMESYS").upper() or default_scale, None
+    is_dated_only = any(_DATE_ALONE.fullmatch(cards.text(name)) for name in keywords)
     for name, time in times:
-        if re.fullmatch(r"[\d-]{10}", cards.text(name)) and time.is_integer():
-            days_only = days_only or time  # another keyword may give the time of day
+        if time.is_integer() and (keyword or name not in _MIDDLE_KEYWORDS):
+            midnight = midnight or time
             continue
+        if name in _MIDDLE_KEYWORDS and midnight and not is_dated_only:
+            break  # a stack's middle is not half its exposure time after its start
         if name in _MIDDLE_KEYWORDS and not keyword:
             time -= (exposure or 0) / 2 / SECONDS_A_DAY
         elif not keyword and round(time, 3) == time and abs((date := _mjd(cards, "DATE-OBS") or 0) - time) < 1e-3:
             time = date  # the MJD was rounded
-        return _to_utc(time, cards.text("TIMESYS").upper() or default_scale)
-    return days_only
+        return _to_utc(time, scale)
+    if midnight is None:
+        return None
+    if (clock := _clock(cards)) is None and is_dated_only:
+        notes.warn("has a date but no time of day, so its start is put at midnight; give `start` in a --table")
+        return midnight
+    return _to_utc(midnight + (clock or 0), scale)
 
 
 def _mjd(cards: Cards, keyword: str) -> float | None:
@@ -51,14 +67,20 @@ def _date(cards: Cards, keyword: str) -> float | None:
     text = cards.text(keyword)
     if old := re.fullmatch(r"(\d\d)/(\d\d)/(\d\d)", text):  # the standard's form until 1999
         text = f"19{old[3]}-{old[2]}-{old[1]}"
-    if len(text) == len("2000-01-01"):
-        clocks = (re.match(r"\d\d?:\d\d(:\d\d(\.\d+)?)?", cards.text(name)) for name in _CLOCK_KEYWORDS)
-        text += next((f"T{'0' * (clock[0][1] == ':')}{clock[0]}" for clock in clocks if clock), "")
     try:
         moment = datetime.fromisoformat(text)
-        return (moment.replace(tzinfo=moment.tzinfo or UTC) - MJD_ZERO).total_seconds() / SECONDS_A_DAY
+        time = (moment.replace(tzinfo=moment.tzinfo or UTC) - MJD_ZERO).total_seconds() / SECONDS_A_DAY
     except (ValueError, OverflowError):
         return None
+    return time + (_clock(cards) or 0) if time.is_integer() else time
+
+
+def _clock(cards: Cards) -> float | None:
+    """The time of day from a keyword of its own, in days."""
+    for keyword in _CLOCK_KEYWORDS:
+        if found := re.match(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-6]\d(?:\.\d+)?))?", cards.text(keyword), re.ASCII):
+            return (3600 * int(found[1]) + 60 * int(found[2]) + float(found[3] or 0)) / SECONDS_A_DAY
+    return None
 
 
 def _to_utc(time: float, scale: str) -> float | None:

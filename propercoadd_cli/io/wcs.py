@@ -14,14 +14,16 @@ import numpy as np
 from astropy.wcs import WCS
 
 from propercoadd_cli.io.cards import Cards
-from propercoadd_cli.io.distortion import BadWcs, add_lookups, read_pv, read_sip, read_tnx
+from propercoadd_cli.io.distortion import BadWcs, add_lookups, read_pv, read_sip, read_tnx, unread_distortion
 from propercoadd_cli.io.hdus import Hdu
 from propercoadd_cli.io.notes import Notes
 from propercoadd_cli.model.sky import pixel_scale
 
 WCS_KEYWORDS = re.compile(
     r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)\d|(CD|PC|PV)\d_\d+|(CD|PC)00\d00\d|[AB]P?_(ORDER|\d+_\d+)|L(ON|AT)POLE"
+    r"|(C[PQ]DIS|D[PQ]|D2IMDIS|D2IM)\d|AXISCORR|WAT\d_\d+|PROJP\d"
 )
+SYSTEM_KEYWORDS = re.compile(r"RADESYS|RADECSYS|EQUINOX|EPOCH")
 _LONGITUDES = {"RA--": "DEC-", "GLON": "GLAT", "ELON": "ELAT", "SLON": "SLAT"}
 _DEGREES = {"": 1.0, "deg": 1.0, "degree": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}
 _DEGREES |= {"rad": math.degrees(1), "radian": math.degrees(1)}
@@ -41,10 +43,26 @@ def read_wcs(
         wcs = _Reader(cards, (numbers[0], numbers[1]), notes).read(prefer, [axes[n - 1] for n in numbers])
         if wcs is not None:
             add_lookups(wcs, cards, hdus)
+            if unread := unread_distortion(cards):
+                notes.warn(f"its distortion in {unread} is not applied; only stars can then correct its WCS")
         return wcs
     except BadWcs as error:
         notes.warn(f"its WCS is ignored: {error}")
         return None
+
+
+def has_lookups(wcs: WCS) -> bool:
+    return any(table is not None for table in (wcs.cpdis1, wcs.cpdis2, wcs.det2im1, wcs.det2im2))
+
+
+def is_distorted(wcs: WCS) -> bool:
+    return wcs.sip is not None or has_lookups(wcs) or wcs.wcs.ctype[0].endswith(("TPV", "ZPN"))
+
+
+def directions(wcs: WCS, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Unit vectors, along a new first axis."""
+    longitude, latitude = np.radians(wcs.all_pix2world(x, y, 0))
+    return np.array([np.cos(longitude) * np.cos(latitude), np.sin(longitude) * np.cos(latitude), np.sin(latitude)])
 
 
 class _Reader:
@@ -194,12 +212,12 @@ def _corners(wcs: WCS) -> np.ndarray:
     points = np.array([[0, 0], [width, 0], [0, height], [width, height], [width / 2, height / 2]], float)
     try:
         with warnings.catch_warnings(action="ignore"):
-            longitude, latitude = np.radians(wcs.all_pix2world(points, 0)).T
+            corners = directions(wcs, *points.T)
     except (ValueError, MemoryError) as error:  # wcslib reports faults in distortions as either
         raise BadWcs(str(error).strip().splitlines()[-1].rstrip(".")) from None
-    if not np.isfinite(longitude + latitude).all():
+    if not np.isfinite(corners).all():
         raise BadWcs("it puts part of the frame off the sky")
-    return np.array([np.cos(longitude) * np.cos(latitude), np.sin(longitude) * np.cos(latitude), np.sin(latitude)])
+    return corners
 
 
 def _agree(one: WCS, other: WCS) -> bool:

@@ -60,7 +60,11 @@ class Raster:
         """The plane where it lies or, if it cannot be read in parts, a copy of its `values` in `scratch`."""
         if plane.is_plain and plane.encoding.softening is None:
             return cls(_File.of(plane.path), plane.offset, plane.shape[1], plane.encoding)
-        return cls(_File.holding(scratch, values), 0, plane.shape[1], Encoding(values.dtype.str))
+        return cls.copy_of(values, scratch)
+
+    @classmethod
+    def copy_of(cls, values: np.ndarray, scratch: Path) -> Raster:
+        return cls(_File.holding(scratch, values), 0, values.shape[1], Encoding(values.dtype.str))
 
     def read(self, box: Box, dtype: type[np.generic] = np.float32) -> np.ndarray:
         is_single = dtype is np.float32 and self.encoding.is_single  # the usual case needs no copy

@@ -36,7 +36,7 @@ LSST_PLANES = {"MP_BAD": 0, "MP_SAT": 1, "MP_INTRP": 2, "MP_DETECTED": 5, "MP_DE
 PS1_PLANES = {"MSKNAM00": "SAT", "MSKVAL00": 4, "MSKNAM01": "SUSPECT", "MSKVAL01": 8, "MSKNAM02": "CR", "MSKVAL02": 128}
 MASKS = {
     "own": ({}, {}, "i2", {1: BAD, 2: BAD, -32768: BAD}),
-    "float": ({}, {}, "f4", {0.5: BAD, np.inf: BAD}),
+    "float": ({}, {}, "f4", {0.5: BAD, np.inf: BAD, np.nan: BAD}),
     "LSST": ({}, LSST_PLANES, "u2", {1: BAD, 32: GOOD, 64: GOOD, 38: SATURATED, 2**15: BAD}),
     "ZTF": ({"INSTRUME": "ZTF/MOSAIC"}, {}, "i2", {2: GOOD, 2050: GOOD, 258: SATURATED, 4096: BAD}),
     "PTF": ({"INSTRUME": "PTF/MOSAIC"}, {}, "i2", {2: GOOD, 2048: BAD, 256: SATURATED}),
@@ -51,7 +51,10 @@ MASKS = {
     "DES": ({"INSTRUME": "DECam", "DES_EXT": "IMAGE"}, {}, "u2", {32: GOOD, 2048: GOOD, 34: SATURATED, 16: BAD}),
     "Pan-STARRS1": ({"FPA.ZP": 25}, {}, "u2", {0x80: GOOD, 0x1000: GOOD, 0x20: SATURATED, 0x2000: BAD}),
     "Pan-STARRS1 by name": ({"FPA.ZP": 25}, PS1_PLANES, "u2", {4: SATURATED, 8: GOOD, 128: BAD}),
-    "HST": ({"TELESCOP": "HST"}, {}, "i2", {64: GOOD, 256: SATURATED, 4096: BAD}),
+    "Pan-STARRS1 cutout": ({"FPA.ZP": 25}, {}, "f4", {np.nan: GOOD, 0x20: SATURATED, 0x100: BAD, 0.5: BAD}),
+    "HST": ({"TELESCOP": "HST"}, {}, "i2", {64: GOOD, 256: SATURATED, 1024: BAD, 2048: SATURATED, 4096: BAD}),
+    "WFC3/IR": ({"TELESCOP": "HST", "INSTRUME": "WFC3", "DETECTOR": "IR"}, {}, "i2", {2048: GOOD, 256: SATURATED}),
+    "WFPC2": ({"TELESCOP": "HST", "INSTRUME": "WFPC2"}, {}, "i2", {8: SATURATED, 256: BAD, 1024: GOOD}),
     "JWST": ({"TELESCOP": "JWST"}, {}, "u4", {2: GOOD, 2**31: GOOD, 3: SATURATED, 2**31 + 1: BAD, 512: BAD}),
 }
 
@@ -61,6 +64,28 @@ def test_mask_values(tmp_path, pipeline):
     cards, mask_cards, dtype, expected = MASKS[pipeline]
     path = save(tmp_path / "a.fits", cards, extension("MASK", mask_with([*expected], dtype), mask_cards))
     assert flags_for(read(path), expected) == expected
+
+
+def test_a_pixel_with_no_value_is_saturated_where_its_mask_says_so(tmp_path):
+    image, errors = IMAGE.copy(), SIGMA.copy()
+    image[5, :4] = errors[5, :4] = np.nan
+    planes = extension("ERR", errors), extension("DQ", mask_with([3, 2, 1, 0], "u4"))
+    pixels = load(read(save(tmp_path / "a.fits", {"TELESCOP": "JWST"}, *planes, image=image))).pixels
+    assert np.array_equal(pixels.flags, mask_with([SATURATED, SATURATED, BAD, BAD]))
+
+
+def test_nan_does_not_mark_a_good_pixel(tmp_path):
+    path = save(tmp_path / "a.fits", None, extension("MASK", 1 - mask_with([np.nan], "f4")))
+    assert flags_for(read(path, mask_marks="good"), ["nan", "one"]) == {"nan": BAD, "one": GOOD}
+
+
+def test_unsigned_values_as_fpack_stores_them_with_plio(tmp_path):
+    """It leaves out their offset, yet writes BZERO. astropy can only be led there."""
+    path, values = tmp_path / "a.mask.fits", mask_with([1, 256, 32767], "i2")
+    fits.CompImageHDU(values, fits.Header({"XZERO": 32768}), compression_type="PLIO_1").writeto(path)
+    path.write_bytes(path.read_bytes().replace(b"XZERO   =", b"BZERO   ="))
+    assert np.array_equal(load(read(save(tmp_path / "a.fits"))).pixels.flags, values > 0)
+    assert np.array_equal(load(read(f"{path}[1]", keep_zeros=True)).pixels.image, values)
 
 
 def test_options_name_the_bits_and_the_sense(tmp_path):
