@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from propercoadd_cli.analysis.aliasing import flux_error, position_error
 from propercoadd_cli.analysis.alternatives import DECISIVE, LocalFit
 from propercoadd_cli.analysis.crowd import Crowd
 from propercoadd_cli.analysis.piece import convolve, ratio
@@ -50,6 +51,12 @@ def fit_alternatives(crowd: Crowd, k: int, lnl_point: float, trial: Trial) -> tu
             local, point, solution = _galaxy(crowd, k, local, point, trial)
             quoted, slopes = _quote_galaxy(solution.parameters)
         errors = np.sqrt(np.abs(np.diag(slopes @ solution.covariance(local.cutout.variance) @ slopes.T)))
+        aliasing = crowd.piece.aliasing_at(crowd.places[[k]])[0]
+        for index, name in enumerate(_PARAMETERS[model]):
+            if name.startswith("flux"):
+                errors[index] = np.hypot(errors[index], flux_error(aliasing) * quoted[index])
+            elif name[0] in "xy" or name == "sep":
+                errors[index] = np.hypot(errors[index], position_error(aliasing))
         quoted += [{"x": crowd.piece.box.x0, "y": crowd.piece.box.y0}.get(name[0], 0) for name in _PARAMETERS[model]]
         for first in (0, 3) if model == "pair" else (0,):
             if quoted[first] == 0:  # what has no light has no place or shape

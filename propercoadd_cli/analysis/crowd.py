@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
+from propercoadd_cli.analysis.aliasing import flux_error, position_error
 from propercoadd_cli.analysis.piece import Piece, ratio
 from propercoadd_cli.compiled.star_images import PsfStars
 from propercoadd_cli.model.box import Box
@@ -25,7 +26,7 @@ _RIDGE = 1e-10  # keeps stars on one spot solvable: they get huge errors, not a 
 class Errors(NamedTuple):
     """Each is one value a star, and infinite where the pixels say nothing."""
 
-    flux: np.ndarray  # with photon noise and what the neighbours' uncertainty adds
+    flux: np.ndarray  # with photon noise, aliasing and what the neighbours' uncertainty adds
     x: np.ndarray
     y: np.ndarray
     sky: np.ndarray  # of the flux, for a lone faint star
@@ -124,6 +125,9 @@ class Crowd:
             null = sky * np.maximum(ratio(scatter[:, 0, 0], information) - own, 1)
             values = np.vstack([variance.T, sky, null])
             errors[:, rows] = np.sqrt(np.where(values > 0, values, np.inf))
+        aliasing = self.piece.aliasing_at(self.places)
+        errors[0] = np.hypot(errors[0], flux_error(aliasing) * self.stars[:, 0])
+        errors[1:3] = np.hypot(errors[1:3], position_error(aliasing))
         return Errors(*errors)
 
     def neighbours(self, rows: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from astropy.table import Table
 
+from propercoadd_cli.analysis.aliasing import misfit
 from propercoadd_cli.analysis.alternative_columns import COLUMNS, WIDEST_CUTOUT, Trial, fit_alternatives
 from propercoadd_cli.analysis.alternatives import DECISIVE, LEAST_SEPARATION
 from propercoadd_cli.analysis.catalogue import magnitude_columns, make_table, position_columns
@@ -26,7 +27,7 @@ LOST_INFORMATION = 1e-9  # in the far wings, which are not drawn; likelihoods st
 UNRESOLVED = {"pair_sep": LEAST_SEPARATION, "galaxy_radius": 0.25}
 UNRESOLVED_PSF_ERROR = 3.0  # ...so those need this many times as much
 CONTEXT = 8.0  # FWHMs beyond the PSF's reach in which a tile also sees its neighbours' sources
-_POINT = ("x", "y", "flux", "flux_err", "snr", "x_err", "y_err", "lnl_point", "variance")
+_POINT = ("x", "y", "flux", "flux_err", "snr", "x_err", "y_err", "lnl_point", "variance", "aliasing")
 
 
 def fit(
@@ -120,6 +121,7 @@ def _fit_batch(
         crowd.fit(TOLERANCE)
         crowd.fit(ROUGH_TOLERANCE)  # one that still creeps by less than this is not flagged
     errors, flags = crowd.errors(move=not trial.fixed), common_flags(crowd)
+    aliasing = piece.aliasing_at(crowd.places)
     for row, k in zip(own, np.searchsorted(company, own), strict=True):
         flux, x, y = crowd.stars[k]
         # At the least-squares flux, the gain in χ² over empty sky is the square of the flux over the sky's error.
@@ -127,6 +129,7 @@ def _fit_batch(
         spread = np.where(trial.fixed, 0.0, [errors.x[k], errors.y[k]])
         variance = piece.variance[piece.around(x, y, 1).slices].max(initial=1)
         point = [x + origin[0], y + origin[1], flux, errors.flux[k], flux / errors.null[k], *spread, lnl, variance]
+        point.append(aliasing[k])
         values, converged = fit_alternatives(crowd, k, lnl, trial)
         values["flags"] = flags[k] | (0 if converged else SourceFlag.UNCONVERGED.value)
         yield row, values | dict(zip(_POINT, point, strict=True))
@@ -155,6 +158,7 @@ def _table(coadd: Coadd, columns: dict[str, np.ndarray], trial: Trial, psf_error
     lnl = np.array([*likelihoods.values()])
     small = [columns[name] < size * fwhm(coadd.p_r) for name, size in UNRESOLVED.items() if name in columns]
     doubt = psf_error * np.where([np.zeros(lnl.shape[1], bool), *small], UNRESOLVED_PSF_ERROR, 1)
+    doubt += misfit(columns.pop("aliasing"))
     best = _best_models(lnl, head["flux"], columns.pop("variance"), ("point", *trial.alternatives), doubt)
     return make_table(coadd, head | {"best": best} | likelihoods | columns)
 
@@ -164,7 +168,7 @@ def _best_models(
 ) -> np.ndarray:
     """The simplest model that no other beats by 5 sigma, and by more than a slightly wrong PSF would.
 
-    `doubt` is, for each model, the share of the star's S/N that the PSF's errors may feign in its favour.
+    `doubt` is, for each model, the share of the star's S/N that the PSF's errors and aliasing may feign in its favour.
     """
     gain = 2 * (lnl - lnl[0])
     decisive = (gain > DECISIVE * variance + 2 * lnl[0] * doubt**2).any(axis=0)

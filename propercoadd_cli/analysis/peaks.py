@@ -30,14 +30,14 @@ def find_peaks(image: np.ndarray, least: float, floor: float) -> Peaks:
 
 
 def clear_peaks(
-    significance: np.ndarray, threshold: float, photon_noise: np.ndarray | None = None
+    significance: np.ndarray, threshold: float, photon_noise: np.ndarray | None = None, off_pixel: float = OFF_PIXEL
 ) -> tuple[Peaks, np.ndarray]:
     """The peaks that may reach `threshold` and are no ripple on another source, and which rise that far on their own.
 
     Light that lifts the map by h adds h * photon_noise to its variance.
     """
     floor = SADDLE_FLOOR * threshold
-    peaks = find_peaks(significance, OFF_PIXEL * threshold, floor)
+    peaks = find_peaks(significance, off_pixel * threshold, floor)
     noise = 1 if photon_noise is None else np.sqrt(1 + photon_noise[peaks.y, peaks.x] * peaks.saddle)
     stands_out = peaks.height - peaks.saddle >= np.maximum(threshold * noise, LEAST_DIP * peaks.saddle)
     kept = stands_out | (peaks.saddle <= floor)

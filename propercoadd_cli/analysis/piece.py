@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage
 
+from propercoadd_cli.analysis.aliasing import aliasing
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.coadd import Coadd, MaskBit, excess_noise
 from propercoadd_cli.model.psf import fwhm, nearest_cell
@@ -91,6 +92,14 @@ class Piece:
     def cell_of(self, places: np.ndarray) -> np.ndarray:
         """The cell that holds each row (x, y), or the nearest."""
         return nearest_cell(self.cells, places[:, :1], places[:, 1:])
+
+    def aliasing_at(self, places: np.ndarray) -> np.ndarray:
+        """Of the PSF at each row (x, y)."""
+        return self._aliasing[self.cell_of(places)]
+
+    @cached_property
+    def _aliasing(self) -> np.ndarray:
+        return aliasing(self.planes)
 
     @cached_property
     def _enclosed(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from propercoadd_cli.analysis import diffuse
+from propercoadd_cli.analysis.aliasing import leftover
 from propercoadd_cli.analysis.alternatives import LEAST_SEPARATION, LocalFit
 from propercoadd_cli.analysis.crowd import Crowd, Errors
 from propercoadd_cli.analysis.flags import SourceFlag, common_flags
@@ -44,6 +45,8 @@ class Search:
         self.deviation = piece.score_deviation(piece.f_r)
         self.significance = ratio(piece.score(piece.r, piece.f_r), self.deviation)
         self.crowd = Crowd(piece)
+        deepest = np.unravel_index(np.argmax(piece.f_r), piece.f_r.shape)
+        self._off_pixel = OFF_PIXEL - piece.aliasing_at(np.array([deepest[::-1]]))[0]  # a sharper peak shows less
         self._saturated = piece.mask & MaskBit.SATURATED > 0
         self._usable_deviation = piece.score_deviation(piece.response) if self._saturated.any() else self.deviation
         self._unfitted = np.zeros((0, 3))
@@ -65,7 +68,7 @@ class Search:
 
     def _clear_peaks(self) -> np.ndarray:
         photon_noise = ratio(np.full_like(self.deviation, self.piece.photon_noise.max()), self.deviation)
-        peaks, stands_out = clear_peaks(self.significance, self.threshold, photon_noise)
+        peaks, stands_out = clear_peaks(self.significance, self.threshold, photon_noise, self._off_pixel)
         stars = np.column_stack([peaks.height / self.deviation[peaks.y, peaks.x], peaks.x, peaks.y])
         kept = np.ones(len(stars), bool)
         if self._saturated.any():
@@ -163,7 +166,8 @@ class Search:
         is_summit = self._near(crowd.anchors, self._summits, SAME_SOURCE)
         level = np.abs(diffuse.diffuse_significance(crowd, crowd.places))
         in_box = level * diffuse.box_side(self.piece)  # in R
-        level *= in_box > OWN_WINGS * self.psf_error * stars[:, 0] * self._at(self.piece.f_r, crowd.places)
+        doubt = OWN_WINGS * self.psf_error * stars[:, 0] + self._aliased_nearby(stars)
+        level *= in_box > doubt * self._at(self.piece.f_r, crowd.places)
         for k in np.flatnonzero(
             (level > diffuse.SIGNIFICANT) & ~(extended & is_summit) & (flags & SourceFlag.SATURATED == 0)
         ):
@@ -193,6 +197,15 @@ class Search:
             np.append(flags[listed], np.full(len(unknown), SourceFlag.SATURATED.value)),
         )
 
+    def _aliased_nearby(self, stars: np.ndarray) -> np.ndarray:
+        """The flux that aliasing may leave over in the box where each star's diffuse light is sought."""
+        own = self.piece.aliasing_at(stars[:, 1:]) * np.maximum(stars[:, 0], 0)
+        reach = (diffuse.RADIUS + 1) * self.piece.fwhm
+        pairs = cKDTree(stars[:, 1:]).query_pairs(reach, np.inf, output_type="ndarray")
+        largest = own.copy()
+        np.maximum.at(largest, pairs, own[pairs[:, ::-1]])
+        return largest
+
     def _texture(self, stars: np.ndarray) -> np.ndarray:
         """The flux that the unevenness of other sources' light may feign at each of `stars`, in a wing or a halo."""
         places = stars[:, 1:]
@@ -200,12 +213,13 @@ class Search:
         return WING_TEXTURE * self.psf_error * np.maximum(other, 0)
 
     def _wing_error(self, stars: np.ndarray, sources: np.ndarray) -> np.ndarray:
-        """The flux that an error in the PSF of the brighter `sources` may feign at each of `stars`."""
+        """The flux that errors in the PSF and aliasing of the brighter `sources` may feign at each of `stars`."""
         sources = np.vstack([sources, self._unfitted])
         if not len(stars) or not len(sources):
             return np.zeros(len(stars))
-        error, scale = self.psf_error * np.maximum(sources[:, 0], 0), WING_SCALE * self.piece.fwhm
-        reach = scale * np.cbrt(error * self.deviation.max() / NEGLIGIBLE)
+        flux, scale = np.maximum(sources[:, 0], 0), WING_SCALE * self.piece.fwhm
+        aliasing = self.piece.aliasing_at(sources[:, 1:])
+        reach = scale * np.cbrt((self.psf_error + aliasing) * flux * self.deviation.max() / NEGLIGIBLE)
         matters = np.flatnonzero(reach > scale)
         near = cKDTree(stars[:, 1:]).query_ball_point(sources[matters, 1:], reach[matters])
         source = np.repeat(matters, [len(found) for found in near])
@@ -213,7 +227,8 @@ class Search:
         distance = np.hypot(*(stars[star, 1:] - sources[source, 1:]).T)
         brighter = sources[source, 0] > stars[star, 0]
         feigned = np.zeros(len(stars))
-        np.maximum.at(feigned, star, brighter * error[source] / (1 + (distance / scale) ** 3))
+        share = self.psf_error / (1 + (distance / scale) ** 3) + leftover(aliasing[source], distance)
+        np.maximum.at(feigned, star, brighter * flux[source] * share)
         return feigned
 
     def _noise(self, places: np.ndarray) -> np.ndarray:

@@ -94,3 +94,30 @@ def blurred_galaxy(shape, width, flux, x, y, radius, axis_ratio, angle, index):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def undersampled_coadd(stars, width, frames, shape=(160, 200), *, seed=0, noise=1.0, beta=3.5):
+    """The paper's formula for dithered frames of square pixels, each with its PSF sampled at its own pixels."""
+    rng, steps = np.random.default_rng(seed), (np.arange(5) - 2) / 5
+
+    def frame_of(sources):
+        image = np.zeros(shape)
+        for flux, x, y in sources:
+            columns, rows = (round(centre) + np.arange(-10, 11) for centre in (x, y))
+            dx, dy = (columns[:, None] + steps - x).ravel(), (rows[:, None] + steps - y).ravel()
+            core = width**2 / (4 * (2 ** (1 / beta) - 1))
+            fine = (beta - 1) / (np.pi * core) * (1 + (dx**2 + dy[:, None] ** 2) / core) ** -beta
+            image[np.ix_(rows % shape[0], columns % shape[1])] += flux * fine.reshape(21, 5, 21, 5).mean(axis=(1, 3))
+        return image
+
+    score = star = variance = 0
+    for shift in [(0, 0, 0), *(rng.uniform(-0.5, 0.5, (frames - 1, 3)) * [0, 1, 1])]:
+        psf = np.fft.rfft2(frame_of([np.add([1, 0, 0], shift)]))
+        pixels = np.fft.rfft2(frame_of(np.add(stars, shift)) + noise * rng.normal(size=shape))
+        kernel = psf.conj() + 0.025
+        score, star, variance = score + kernel * pixels, star + kernel * psf, variance + abs(kernel) ** 2
+    r, response = (np.fft.irfft2(part / np.sqrt(variance), shape) for part in (score, star))
+    psf = np.roll(response, (HALF, HALF), (0, 1))[: 2 * HALF + 1, : 2 * HALF + 1]
+    psfs = CellPsf(np.float32([psf / psf.sum()]), np.array([[0, shape[1], 0, shape[0]]]), np.zeros(1))
+    f_r, count = np.full(shape, psf.sum(), np.float32), np.full(shape, frames, np.int32)
+    return Coadd(r.astype(np.float32), f_r, psfs.planes[0], psfs, np.zeros(shape, np.uint8), count)
