@@ -2,37 +2,36 @@
 
 namespace {
 
-constexpr Index RUN = 64;  // values that are worked on at once, in vector registers
-
-// Calls visit(x) where line[x] > limit, the two ends aside. Such places are few, so runs are first tested whole.
-template <typename Visit>
-void where_above(const float* line, Index width, float limit, Visit visit) {
-    for (Index start = 1; start < width - 1; start += RUN) {
-        const Index end = std::min(start + RUN, width - 1);
-        int above = end < start + RUN;
-        if (!above) {
+// The flat indices of the pixels over `threshold` that pass test(pixel, width), the outermost aside. Such pixels are
+// few, so runs of them are first tried whole, in vector registers. The test must not branch.
+template <typename Test>
+std::vector<Index> where(Input<float, 2> image, float threshold, Test test) {
+    constexpr Index RUN = 64;
+    const Index width = image.shape[1], end = image.size() - width - 1;
+    std::vector<Index> places;
+    for (Index start = width + 1; start < end; start += RUN) {
+        const float* run = image.data + start;
+        if (start + RUN <= end) {
+            int above = 0, passed = 0;
 #pragma omp simd reduction(| : above)
-            for (Index x = 0; x < RUN; ++x) above |= line[start + x] > limit;
+            for (Index k = 0; k < RUN; ++k) above |= run[k] > threshold;
+            if (!above) continue;
+#pragma omp simd reduction(| : passed)
+            for (Index k = 0; k < RUN; ++k) passed |= (run[k] > threshold) & test(run + k, width);
+            if (!passed) continue;
         }
-        for (Index x = start; above && x < end; ++x) {
-            if (line[x] > limit) visit(x);
+        for (Index k = 0; k < std::min(RUN, end - start); ++k) {
+            if (run[k] > threshold && test(run + k, width) && (start + k + 1) % width > 1) places.push_back(start + k);
         }
     }
+    return places;
 }
 
 VECTORISED std::vector<Index> find_spikes(Input<float, 2> image, float threshold, float share, float allowance) {
-    const Index width = image.shape[1];
-    std::vector<Index> places;
-    for (Index y = 1; y < image.shape[0] - 1; ++y) {
-        const float* line = image[y].data;
-        where_above(line, width, threshold, [&](Index x) {
-            const float least = share * line[x] - allowance;
-            if (line[x - 1] + line[x + 1] < least || line[x - width] + line[x + width] < least) {
-                places.push_back(y * width + x);
-            }
-        });
-    }
-    return places;
+    return where(image, threshold, [=](const float* pixel, Index width) {
+        const float least = share * pixel[0] - allowance;
+        return static_cast<int>(pixel[-1] + pixel[1] < least) | static_cast<int>(pixel[-width] + pixel[width] < least);
+    });
 }
 EXPORT(find_spikes);
 
@@ -75,19 +74,14 @@ VECTORISED void smooth_frame(Input<float, 2> image, Input<float, 1> kernel, Inde
 EXPORT(smooth_frame);
 
 VECTORISED std::vector<Index> find_maxima(Input<float, 2> image, float threshold) {
-    const Index width = image.shape[1];
-    std::vector<Index> places;
-    for (Index y = 1; y < image.shape[0] - 1; ++y) {
-        const float* line = image[y].data;
-        where_above(line, width, threshold, [&](Index x) {
-            const float *before = line + x - width, *after = line + x + width, top = line[x];
-            if (top > std::max({before[-1], before[0], before[1], line[x - 1]}) &&
-                top >= std::max({after[-1], after[0], after[1], line[x + 1]})) {
-                places.push_back(y * width + x);
-            }
-        });
-    }
-    return places;
+    return where(image, threshold, [](const float* pixel, Index width) {
+        const auto highest = [=](Index way) {
+            const float* row = pixel + way * width;
+            const float a = row[-1], b = row[0], c = row[1], d = pixel[way], ab = a > b ? a : b, cd = c > d ? c : d;
+            return ab > cd ? ab : cd;
+        };
+        return static_cast<int>(pixel[0] > highest(-1)) & static_cast<int>(pixel[0] >= highest(1));
+    });
 }
 EXPORT(find_maxima);
 

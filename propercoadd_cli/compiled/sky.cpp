@@ -1,6 +1,7 @@
 #include <limits>
 
 #include "loops.hpp"
+#include "sparse.hpp"
 
 namespace {
 
@@ -93,6 +94,8 @@ VECTORISED void mask_sources(Input<float, 2> deviation, float threshold, double 
                              Array<bool, 2> blank) {
     const auto [rows, columns] = deviation.shape;
     std::vector<float> summed(columns + 2), heights(columns);
+    std::vector<uint8_t> marks(columns);
+    const Input<uint8_t, 1> high{marks.data(), {columns}};
     const float per_threshold = 1 / (6 * threshold);  // the kernel [1, 2, 1]² multiplies the noise by 6
     for (Index y = 0; y < rows; ++y) {
         const auto above = deviation[std::max<Index>(y - 1, 0)], here = deviation[y];
@@ -100,8 +103,8 @@ VECTORISED void mask_sources(Input<float, 2> deviation, float threshold, double 
         for (Index x = 0; x < columns; ++x) summed[x + 1] = above[x] + 2 * here[x] + below[x];
         for (Index x = 0; x < columns; ++x)
             heights[x] = (summed[x] + 2 * summed[x + 1] + summed[x + 2]) * per_threshold;
-        for (Index x = 0; x < columns; ++x) {
-            if (!(heights[x] > 1)) continue;
+        std::transform(heights.begin(), heights.end(), marks.begin(), [](float height) { return height > 1; });
+        for (Index x = next_set(high, 0); x < columns; x = next_set(high, x + 1)) {
             const double wing = reach * std::sqrt(std::sqrt(std::min(heights[x], 1e30F)));
             const double radius = std::min(wing, longest);
             const auto whole = static_cast<Index>(radius);

@@ -139,7 +139,8 @@ def _measure_top(pixels: Pixels, y: int, x: int, sky: float, height: float) -> _
             return None  # the rim of a masked top is level too
         light[pixels.flags[window] > 0] = 0
     skirt = light > SKIRT * height
-    if np.count_nonzero(light >= TOP * height) >= TIED_PIXELS:  # else it is not flat, whoever else is in the window
+    # Only a top that may be flat or clipped need be parted from the others in the window.
+    if np.count_nonzero(light >= TOP * height) >= FLAT_PIXELS or np.count_nonzero(light >= height) > 1:
         labels, block = ndimage.label(skirt)[0], np.s_[y - window[0].start :, x - window[1].start :]
         skirt = labels == labels[block][:BLOCK, :BLOCK].flat[light[block][:BLOCK, :BLOCK].argmax()]
     light = light[skirt]

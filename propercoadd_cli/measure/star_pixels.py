@@ -74,7 +74,7 @@ def _clear_of_intruders(
     odd |= (excess > allowed) | (excess + allowed < -2 * light)
     x, y = offsets(light.shape[1])
     near, marks = (np.abs(x - y) <= np.ceil(width / 2)).astype(np.float32), odd.astype(np.float32)
-    clear = near @ marks @ near == 0
+    clear = near @ (marks.reshape(-1, len(near)) @ near).reshape(marks.shape) == 0
     # What most stars show belongs to the PSF, whatever the model says so far. Neighbours that happen to lie in the
     # same place differ in that their heights are no one share of the stars' fluxes.
     flux = flux[:, 0]

@@ -54,7 +54,7 @@ def gaussian_matrix(count: int, sigma: float, dtype: str = "d") -> np.ndarray:
 def blur(maps: np.ndarray, sigma: float) -> np.ndarray:
     """Smooth small maps along their last two axes."""
     down, across = (gaussian_matrix(count, sigma, maps.dtype.char) for count in maps.shape[-2:])
-    return down @ maps @ across
+    return down @ (maps.reshape(-1, len(across)) @ across).reshape(maps.shape)
 
 
 def highest_degree(tiling: Tiling) -> int:
