@@ -103,18 +103,10 @@ def _model(image: np.ndarray, stars: Shapes, degree: int, photon_noise: float | 
     psf, (rows, columns) = _moffat_psf(half, covariance), image.shape
     psf, step = replace(psf, x0=columns / 2, y0=rows / 2, x_scale=columns / 2, y_scale=rows / 2), psf.oversampling
 
-    def residuals_of(x: np.ndarray, y: np.ndarray, flux: np.ndarray, phases: int) -> Residuals:
-        models = StarModels.of(psf, x, y)
-        found = star_residuals(
-            image, models._replace(terms=models.terms * flux[:, None]), np.array([x, y]), half, phases
-        )
-        centre_x, centre_y = np.array([x, y]) - found.phases / phases
-        _mask_neighbours(found.values, everyone.x - centre_x[:, None], everyone.y - centre_y[:, None], long)
-        return found
-
     if not smooth_only:
         bright = stars.pick(np.arange(np.clip(np.count_nonzero(stars.flux > stars.flux[0] / 10), FEWEST_STARS, 25)))
-        first = _median_star(psf, residuals_of(bright.x, bright.y, bright.flux, 1).values, bright, width)
+        centred = _without_neighbours(star_residuals(image, psf, bright.x, bright.y, bright.flux, 1), everyone, long)
+        first = _median_star(psf, centred.values, bright, width)
         psf = replace(psf, planes=with_unit_light(first[None], step, long))
 
     for tolerance in (TOLERANCES[0], *[TOLERANCES[1]] * max(step - 1, 1)):  # a finer grid settles more slowly
@@ -131,14 +123,13 @@ def _model(image: np.ndarray, stars: Shapes, degree: int, photon_noise: float | 
         powers = powers_up_to(degree)
         psf = replace(psf, planes=psf.planes[: len(powers)], powers=psf.powers[: len(powers)])
         x, y = fits.x, fits.y
-        models = StarModels.of(psf, x, y)
         if not (smooth_only or jump):  # a star's place is its centre of light, at every phase
             dx, dy = x - np.rint(x), y - np.rint(y)
-            x, y = [x, y] + centroids(models.draw(dx, dy, half), dx, dy, long)
-        residuals = residuals_of(x, y, fits.flux, step)
+            x, y = [x, y] + centroids(StarModels.of(psf, x, y).draw(dx, dy, half), dx, dy, long)
+        residuals = _without_neighbours(star_residuals(image, psf, x, y, fits.flux, step), everyone, long)
         weights = star_pixels(residuals.values, residuals.light, fits.flux, photons, width, tolerance)
         terms = field_terms(x, y, image.shape, degree)
-        planes = improved_planes(models, residuals, weights, terms, covariance, smooth_only)
+        planes = improved_planes(psf, residuals, weights, terms, covariance, smooth_only)
         if not planes[0].sum() > 0:
             return None
         psf = replace(psf, planes=with_unit_light(planes, step, long), powers=powers)
@@ -165,8 +156,10 @@ def _tapered(psf: PolynomialPsf, mean: np.ndarray) -> PolynomialPsf:
     )
 
 
-def _mask_neighbours(stamps: np.ndarray, dx: np.ndarray, dy: np.ndarray, fwhm: float) -> None:
-    """Where most stamps hold several other stars, (dx, dy) away, those become NaN: in rows, they would line up."""
+def _without_neighbours(residuals: Residuals, stars: Shapes, fwhm: float) -> Residuals:
+    """Where most stamps hold several of the other `stars`, those become NaN: in rows, they would line up."""
+    stamps, (x, y) = residuals.values, residuals.centres
+    dx, dy = stars.x - x[:, None], stars.y - y[:, None]
     half = stamps.shape[1] // 2
     near = np.nonzero(np.maximum(np.abs(dx), np.abs(dy)) < half + fwhm)
     intruders = np.transpose(near)[np.hypot(dx[near], dy[near]) > NEIGHBOUR_GAP * fwhm]
@@ -175,6 +168,7 @@ def _mask_neighbours(stamps: np.ndarray, dx: np.ndarray, dy: np.ndarray, fwhm: f
         reach = np.minimum(np.hypot(across, up), NEIGHBOUR_GAP * fwhm / 1.5)
         for star, other in intruders:
             stamps[star, np.hypot(across - dx[star, other], up - dy[star, other]) < reach] = np.nan
+    return residuals
 
 
 def _median_star(start: PolynomialPsf, residuals: np.ndarray, stars: Shapes, width: float) -> np.ndarray:

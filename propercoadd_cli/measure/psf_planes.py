@@ -14,6 +14,7 @@ from propercoadd_cli.measure.denoise import fit_distortions, significant_detail
 from propercoadd_cli.measure.fitting import StarModels
 from propercoadd_cli.measure.profile import fit_moffat, light_window
 from propercoadd_cli.measure.shapes import axes
+from propercoadd_cli.model.psf import PolynomialPsf
 
 MARGIN = 2  # pixels around a stamp, from which its edge is interpolated
 SHARED = 0.05  # of a sample's weight goes to each neighbour on the finer grid, which fills the phases that no star has
@@ -25,6 +26,7 @@ class Residuals(NamedTuple):
     values: np.ndarray  # NaN on bad pixels
     light: np.ndarray  # of the model
     phases: np.ndarray  # rows x and y, whole numbers
+    centres: np.ndarray  # rows x and y, on the frame
 
 
 def fine_half(half: int, oversampling: int) -> int:
@@ -33,23 +35,24 @@ def fine_half(half: int, oversampling: int) -> int:
 
 
 def star_residuals(
-    image: np.ndarray, models: StarModels, places: np.ndarray, half: int, phases_a_pixel: int
+    image: np.ndarray, psf: PolynomialPsf, x: np.ndarray, y: np.ndarray, flux: np.ndarray, phases_a_pixel: int
 ) -> Residuals:
-    """The stars at `places` (rows x and y) less their models, moved on to the nearest phase."""
-    fractions = places - np.rint(places)
+    """The stars at (x, y) less their models, moved on to the nearest phase."""
+    models, half = StarModels.of(psf, x, y), psf.planes.shape[1] // 2 // psf.oversampling
+    models = models._replace(terms=models.terms * flux[:, None])
+    fractions = np.array([x - np.rint(x), y - np.rint(y)])
     phases = np.rint(fractions * phases_a_pixel).clip(-(phases_a_pixel // 2), phases_a_pixel // 2)
-    residuals = cut_stamps(image, places[0], places[1], half + MARGIN)
+    dx, dy = phases / phases_a_pixel
+    residuals = cut_stamps(image, x, y, half + MARGIN)
     residuals -= models.draw(fractions[0], fractions[1], half + MARGIN)
-    x, y = half + MARGIN + fractions - phases / phases_a_pixel
-    moved = sample_stamps(residuals, np.eye(len(x), dtype=np.float32), x, y, half)
+    u, v = half + MARGIN + fractions - [dx, dy]
+    moved = sample_stamps(residuals, np.eye(len(x), dtype=np.float32), u, v, half)
     moved[np.isnan(residuals[:, MARGIN:-MARGIN, MARGIN:-MARGIN])] = np.nan
-    return Residuals(
-        moved, models.draw(phases[0] / phases_a_pixel, phases[1] / phases_a_pixel, half), phases.astype(int)
-    )
+    return Residuals(moved, models.draw(dx, dy, half), phases.astype(int), np.array([x - dx, y - dy]))
 
 
 def improved_planes(
-    models: StarModels,
+    psf: PolynomialPsf,
     residuals: Residuals,
     weights: np.ndarray,
     terms: np.ndarray,
@@ -60,7 +63,7 @@ def improved_planes(
 
     The residuals are of stars of flux 1, and `covariance` is in pixels.
     """
-    step, count, side = models.oversampling, terms.shape[1], models.planes.shape[1]
+    step, count, side = psf.oversampling, terms.shape[1], psf.planes.shape[1]
     # In terms that are orthogonal over the stars, the first plane is the mean PSF and the planes' errors are apart.
     core = np.maximum(residuals.light.sum(axis=0), 0)
     say = np.tensordot(weights, (core / core.max()) ** 2) + 1e-30
@@ -75,7 +78,7 @@ def improved_planes(
     floor = np.minimum(1e-6 * median(normal[:, 0, 0]), 1e-4 * shown) + 1e-9
     inverse = np.linalg.inv(normal + floor * np.eye(count)) if count > 1 else 1 / (normal + floor)
     planes = np.einsum("pij,pj->ip", inverse, pull).reshape(count, side, side) / step**2
-    planes += np.tensordot(factor.T[:, : len(models.planes)], models.planes, 1)
+    planes += np.tensordot(factor.T[:, : len(psf.planes)], psf.planes, 1)
     variances = np.einsum("pii->ip", inverse).reshape(count, side, side) / step**4
 
     smooth = np.zeros_like(planes)
