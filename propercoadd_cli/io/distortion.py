@@ -108,7 +108,7 @@ def unread_distortion(cards: Cards) -> str | None:
             return match[0]
     projection = cards.text("CTYPE1").upper()[5:8]
     iraf_terms = "".join(cards.verbatim(match[0]).ljust(68) for match in cards.matching(_IRAF_TERMS))
-    if projection == "ZPX" or ("lngcor" in iraf_terms and projection != "TNX" and not _has_own_terms(cards)):
+    if "lngcor" in iraf_terms and projection != "TNX" and not _has_own_terms(cards):
         return "WAT1_001"
     return "AMDX1" if "AMDX1" in cards and not _has_own_terms(cards) else None  # the plate solution of the DSS
 
