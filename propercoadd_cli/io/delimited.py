@@ -63,18 +63,24 @@ class Cells:
         return CoaddError(f"{self.path}, {self.places[row]}: {self.names[column]} {self.rows[row][column]!r} {problem}")
 
     def _settle(self, text: str, row: int, column: int) -> None:
-        """Go on with 1,234 or 1.234 as a fraction only where the rest of the table writes fractions so."""
-        if ("," if "," in text else ".") not in self._fraction_marks:
+        """Go on with 1,234 or 1.234 as a fraction only where its column, or else the table, writes fractions so."""
+        own = self._shown_marks[column]
+        if ("," if "," in text else ".") not in (own if len(own) == 1 else self._fraction_marks):
             raise self.fault(row, column, "may be a fraction or thousands. Write it with no mark, or with 4 decimals.")
 
     @cached_property
+    def _shown_marks(self) -> list[set[str]]:
+        """For each column, the decimal marks of the numbers that have only one reading."""
+        columns = zip(*self.rows, strict=True)
+        return [{_decimal_mark(cell) for cell in cells if not _is_ambiguous(cell)} - {""} for cells in columns]
+
+    @cached_property
     def _fraction_marks(self) -> set[str]:
-        cells = [cell.replace("−", "-") for row in self.rows for cell in row]
-        if shown := {_decimal_mark(cell) for cell in cells if not _is_ambiguous(cell)} - {""}:
+        if shown := set().union(*self._shown_marks):
             return shown if len(shown) == 1 else set()
         if self.delimiter != ";":
             return {"."}
-        used = {cell[-4] for cell in cells if _is_ambiguous(cell)}
+        used = {cell[-4] for row in self.rows for cell in row if _is_ambiguous(cell)}
         if used == {"."}:  # where semicolons are usual, so are points between thousands
             log.warning("%s: its numbers like 1.234 are taken as fractions, not as thousands.", self.path)
         return used if len(used) == 1 else set()
@@ -138,11 +144,12 @@ def csv_bytes(names: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
 
 
 def _is_ambiguous(text: str) -> bool:
-    return bool(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text))
+    return bool(re.fullmatch(r"[+−-]?[1-9]\d{0,2}[.,]\d{3}", text))
 
 
 def _decimal_mark(cell: str) -> str:
     """The one that a number is written with, or that its thousands imply; else nothing."""
+    cell = cell.replace("−", "-")
     if found := re.fullmatch(r"[+-]?\d*([.,])\d+([eEdD][+-]?\d+)?", cell):
         return found[1]
     for marks, (grouped, _) in GROUPINGS.items():
@@ -180,7 +187,7 @@ def _sniff(lines: Sequence[str]) -> str:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(BLANKS).startswith(("#", '"#'))
+    return line.lstrip(BLANKS).startswith(("#", '"#', "```"))  # the last is left by pasting from Markdown
 
 
 def _records(lines: Sequence[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:

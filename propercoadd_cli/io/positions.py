@@ -87,7 +87,9 @@ def _numbers(path: Path, column: Column) -> np.ndarray:
     try:
         values = np.array(np.ma.filled(column.astype(float), np.nan))
     except (ValueError, TypeError):
-        raise CoaddError(f"{path}: column {column.name} holds text where numbers are needed.") from None
+        words = [cell for cell in map(str, column) if not re.fullmatch(r"[-+\d.,eE\s]*", cell, re.ASCII)]
+        example = f", such as {words[0]!r}," if words else ""
+        raise CoaddError(f"{path}: column {column.name} holds text{example} where numbers are needed.") from None
     return np.where(np.isfinite(values), values, np.nan)
 
 

@@ -58,10 +58,19 @@ def test_decimal_commas(text, value):
     assert read_positions(saved(f"x;y\n{text};2"), None).x == [value]
 
 
-@pytest.mark.parametrize("rows", ["1.234;1.234.567", "1.234;1.234,5", "1.234;5,678", "1,234;1,5\n2.5;1"])
+@pytest.mark.parametrize("rows", ["1.234;1.234.567", "1.234;1.234,5", "1.234;5,678", "1,234;1,5\n2;1.5"])
 def test_a_table_that_shows_the_other_convention_refuses_what_could_be_thousands(rows):
     with pytest.raises(CoaddError, match="fraction or thousands"):
         read_positions(saved("x;y\n" + rows), None)
+
+
+def test_a_numbers_own_column_settles_it_first():
+    assert read_positions(saved('```\nname,x,y\n"3,4",1.234,1\nb,2.5,1\n```'), None).x.tolist() == [1.234, 2.5]
+
+
+def test_text_among_numbers_is_named():
+    with pytest.raises(CoaddError, match="column x holds text, such as '#DIV/0!', where"):
+        read_positions(saved("name,x,y\na,1.5,2\nb,#DIV/0!,2"), None)
 
 
 def test_points_between_semicolons_are_fractions_with_a_warning(caplog):
