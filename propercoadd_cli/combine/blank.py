@@ -16,15 +16,16 @@ _SOURCE_REACH = 0.7  # beyond where the score is high, a faint star has faded to
 _LAGS = ((0.7, 2.0), (2.0, -1.0), (1.5, 1.5))  # slanted and unlike, so that no row or readout pattern cancels in all
 _SOURCE_SIGMA = 3.5  # lower leaves fewer faint stars in, but cuts more off the noise...
 _KEPT_VARIANCE = 0.98  # ...of which this share remains
-_LEAST_F_R = 0.7  # of the cell's largest, so half its inverse variance: partly covered pixels are left out
+_BRIGHT_SIGMA = 10.0  # the area that higher sources take says nothing about those too faint to mask
+_LEAST_F_R = 0.7  # of the cell's median, so half its inverse variance: partly covered pixels are left out
 _LOW_TAIL = np.array([0.0228, 0.1587])  # of Gaussian noise, two sigma and one sigma below its mean
-_QUANTILE_STEP = 5  # thinning the samples of the score so loses nothing, as neighbours are alike
+_QUANTILE_STEP = 5  # neighbours are alike, so thinning them so much loses nothing
 
 
 class BlankSky(NamedTuple):
     """Sums that add up over cells. Areas are in pixels."""
 
-    area: float = 0.0  # that was searched
+    area: float = 0.0  # away from bright sources: the share of it that is blank tells how many faint ones there are
     blank_area: float = 0.0
     pixels: float = 0.0  # that measure the variance of R
     pixel_squares: float = 0.0  # that variance times their number
@@ -39,7 +40,8 @@ def blank_sky(cell: CoaddCell) -> BlankSky:
     step = max(round(_STEP * beam), 1)
     reach = max(round(_SOURCE_REACH * beam / step), 1)
     lags = [(round(dy * beam / step), round(dx * beam / step)) for dy, dx in _LAGS]
-    usable = (cell.f_r > _LEAST_F_R * cell.f_r.max()) & (cell.mask & MaskBit.SATURATED.value == 0)
+    median_f_r = _quantiles(cell.f_r[cell.f_r > 0], np.array(0.5))
+    usable = (cell.f_r > _LEAST_F_R * median_f_r) & (cell.mask & MaskBit.SATURATED.value == 0)
     searched = _shrunk(usable[::step, ::step], reach)
     if not searched.any():
         return BlankSky()
@@ -58,7 +60,7 @@ def blank_sky(cell: CoaddCell) -> BlankSky:
     rows, columns = cell.r.shape
     blank_pixels = blank.repeat(step, axis=1).repeat(step, axis=0)[:rows, :columns] & usable
     return BlankSky(
-        step**2 * float(np.count_nonzero(searched)),
+        step**2 * float(np.count_nonzero(searched & _shrunk(score < level + _BRIGHT_SIGMA * scale, reach))),
         step**2 * float(np.count_nonzero(blank)),
         *_differences(cell.r, blank_pixels, (round(beam), round(beam)), order=1),
         samples * (step / beam) ** 2,

@@ -9,7 +9,7 @@ from propercoadd_cli.combine.screen import LEAST_EXPOSURES
 _LEAST_BLANK_PIXELS = 500  # gives the noise to 4%
 _ERROR_OF_ONE_BEAM = 0.55  # of SNOISE, as a share: measured on Gaussian noise
 _LEAST_BLANK_BEAMS = 25  # gives SNOISE to 11%
-_LEAST_BLANK_SHARE = 0.3  # in a field more crowded, what looks blank is full of faint stars, and SNOISE is theirs
+_LEAST_BLANK_SHARE = 0.6  # between bright sources; with less, stars too faint to mask add a fifth or more to SNOISE
 
 
 class Tally:

@@ -62,8 +62,9 @@ def test_a_wrong_variance_shows_in_both(width, sigma):
         lambda: field(300),
         lambda: stars(*(np.random.default_rng(4).normal(size=(2, 5000)) * 45 + 250), least_snr=5),
         lambda: 50 * np.exp(-np.hypot(X - 200, (Y - 250) / 0.6) / 30),
+        lambda: stars(*np.random.default_rng(3).uniform(0, SHAPE[::-1], (550, 2)).T, least_snr=100),
     ],
-    ids=["field", "cluster", "galaxy"],
+    ids=["field", "cluster", "galaxy", "bright stars"],
 )
 def test_light_is_not_taken_for_noise(light):
     tally = measured(white() + light())
@@ -94,6 +95,11 @@ def test_small_coadds_scatter_as_stated_and_are_not_doubted():
     pulls = [(tally.snoise - 1) / tally.snoise_error for tally in tallies]
     assert abs(np.mean(pulls)) < 0.4 and 0.7 < np.std(pulls) < 1.15
     assert all(excess_noise(tally.snoise, tally.snoise_error) == 1 for tally in tallies)
+
+
+def test_a_deep_corner_does_not_hide_the_rest_of_a_cell():
+    tally = measured(white(), f_r=np.where(X + Y < 20, 3, 1))
+    assert [tally.noise, tally.snoise] == pytest.approx([1, 1], abs=0.02)
 
 
 def test_cells_add_up():
