@@ -30,7 +30,9 @@ def _quotas(system: Path) -> list[float]:
         _, controllers, group = line.split(":", 2)
         if not controllers or "cpu" in controllers.split(","):
             own = Path(group.lstrip("/"))
-            folders += [mount / controllers / part for part in (own, *own.parents)]
+            # Version 1 may list the controllers in another order than its folder's name has them.
+            roots = [root for root in mount.glob("*cpu*") if "cpu" in root.name.split(",")] if controllers else [mount]
+            folders += [root / part for root in roots for part in (own, *own.parents)]
     quotas = []
     for folder in folders:
         words = (

@@ -84,6 +84,8 @@ def test_a_cell_stays_within_its_stated_memory_however_many_frames():
         | {"sys/fs/cgroup/job/cpu.max": "250000 100000"},
         {"proc/self/cgroup": "4:cpu,cpuacct:/job", "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_quota_us": "30000"}
         | {"sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_period_us": "10000"},
+        {"proc/self/cgroup": "4:cpuacct,cpu:/job", "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_quota_us": "30000"}
+        | {"sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_period_us": "10000"},
     ],
 )
 def test_the_default_threads_respect_affinity_and_quota(files, tmp_path, monkeypatch):
