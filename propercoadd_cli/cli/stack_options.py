@@ -83,6 +83,11 @@ measuring_options = option_group(
     ),
     choice_option(Options, "noise", "auto: measure and undo the correlation that resampling left. white: ignore any."),
 )
+choosing_options = option_group(
+    "Choosing frames",
+    switch("skip-bad", "Leave out unusable frames and record why, instead of stopping."),
+    switch("mix-filters", "Stack frames although their filters differ."),
+)
 combining_options = option_group(
     "Combining",
     switch("reject", "Find and remove what appears in few frames: cosmic rays, trails, hot pixels."),
@@ -93,8 +98,6 @@ combining_options = option_group(
         metavar="EPS",
         help="Added to each PSF's transform, so that bright stars do not ring. 0 is the paper's formula.",
     ),
-    switch("skip-bad", "Leave out unusable frames and record why, instead of stopping."),
-    switch("mix-filters", "Stack frames although their filters differ."),
 )
 resource_options = option_group(
     "Resources",
@@ -110,7 +113,7 @@ def stack_options(combining: bool = True) -> Decorator:
     """FRAME... as `frames`, and the options that `take_options` collects. Without `combining`, those that measure."""
 
     def decorate(function: Any) -> Any:
-        groups = [frames_argument, grid_options, measuring_options, *[combining_options] * combining]
+        groups = [frames_argument, choosing_options, grid_options, measuring_options, *[combining_options] * combining]
         for group in reversed([*groups, option_group("Reading frames", reading_options), resource_options]):
             function = group(function)
         return function

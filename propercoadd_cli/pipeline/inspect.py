@@ -29,6 +29,6 @@ def inspect_frames(
     with hire(options, progress) as workers:
         measured = measure(stack, options, workers)
     warnings = [*stack.warnings, *(measured.layout.warnings if measured.layout else ())]
-    if filters := mixed_filters(stack.frames):
+    if not options.mix_filters and (filters := mixed_filters(stack.frames)):
         warnings.append(f"The frames have different filters: {filters}.")
     return Inspection(exposures(measured), tuple(warnings), stack.given)

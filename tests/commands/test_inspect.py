@@ -51,3 +51,9 @@ def test_an_edit_takes_effect_and_outlives_the_next_inspection(column, factor):
     run("coadd", "--table", "again.csv", "-o", "c.fits")
     found, wanted = [getattr(row, column) for row in read_coadd("c.fits").inputs], [float(row[column]) for row in rows]
     np.testing.assert_allclose(np.divide(found, found[0]), np.divide(wanted, wanted[0]), rtol=1e-3)
+
+
+def test_it_takes_coadds_choice_of_frames():
+    Path("t.csv").write_text(f"frame,filter\n{FRAMES[0]},g\n{FRAMES[1]},r\n")
+    assert "different filters" in run("inspect", "--table", "t.csv").stderr
+    assert "different filters" not in run("inspect", "--table", "t.csv", "--mix-filters", "--skip-bad").stderr
