@@ -64,7 +64,7 @@ def command(
     if dry_run:
         from propercoadd_cli.pipeline.forecast import forecast_stacks
 
-        results = forecast_stacks(frames, str(output), options, others)
+        results = forecast_stacks(frames, str(output), options, others, for_make=bool(depfile))
         for forecast in results:
             warn(forecast.warnings)
             if not as_json:
@@ -73,7 +73,9 @@ def command(
         from propercoadd_cli.pipeline.coadd import each_coadd
 
         summaries = []
-        for summary in each_coadd(frames, str(output), options, command_line(), progress, others):
+        for summary in each_coadd(
+            frames, str(output), options, command_line(), progress, others, for_make=bool(depfile)
+        ):
             warn(summary.warnings)
             say(summary_text(summary))
             summaries.append(summary)

@@ -25,8 +25,8 @@ def write_depfile(rules: Mapping[Path, Sequence[Path]], path: Path, overwrite: b
         draft.write_bytes(os.fsencode("\n".join(lines)))
 
 
-def check_speakable(path: Path) -> None:
-    if UNSPEAKABLE.search(name := str(path)):
+def check_speakable(*paths: Path) -> None:
+    if name := next(filter(UNSPEAKABLE.search, map(str, paths)), None):
         raise CoaddError(f"{name!r}: make cannot spell this name, so --depfile cannot list it. Rename the file.")
 
 

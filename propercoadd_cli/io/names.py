@@ -11,6 +11,7 @@ PICTURE_FORMATS = {".png": "png", ".pdf": "pdf", ".svg": "svg"}
 PACKED = r"(?:\.(?:fz|gz|bz2|xz))*"
 _FITS_SUFFIX = re.compile(rf"(?:\.(?:fits|fit|fts){PACKED}|\.fz)$", re.IGNORECASE)
 _ANY_SUFFIX = re.compile(rf"(?<=.)(?:\.[^.]*?)?{PACKED}$", re.IGNORECASE)
+_OTHER_FORMAT = re.compile(r"\.(png|jpe?g|tiff?|gif|pdf|svg|html?|e?csv|json|txt|gz|bz2|xz|zip)", re.IGNORECASE)
 _EXTENSION = re.compile(r"(.*)\[([^\[\]]+)\]", re.DOTALL)
 
 
@@ -24,6 +25,12 @@ def split_name(name: str) -> tuple[Path, str | None]:
 
 def is_fits_name(path: Path) -> bool:
     return _FITS_SUFFIX.search(path.name) is not None
+
+
+def refuse_other_format(path: Path) -> None:
+    """For an output that is always FITS. It may have any name, such as a temporary one, that promises nothing else."""
+    if _OTHER_FORMAT.fullmatch(path.suffix):
+        raise CoaddError(f"{path}: this output is written as FITS, not as {path.suffix}. End its name in .fits.")
 
 
 def stem(path: Path) -> str:

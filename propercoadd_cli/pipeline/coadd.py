@@ -14,6 +14,8 @@ from propercoadd_cli.combine.screen import LEAST_EXPOSURES
 from propercoadd_cli.combine.tally import Tally
 from propercoadd_cli.errors import CoaddError, UnusableFrame, unusable_frames
 from propercoadd_cli.io.coadd_file import CoaddWriter
+from propercoadd_cli.io.depfile import check_speakable
+from propercoadd_cli.io.names import refuse_other_format
 from propercoadd_cli.io.safe_output import check_outputs
 from propercoadd_cli.model.coadd import NOISE_TOLERANCE, Exposure, Provenance, excess_noise, faintest_flux
 from propercoadd_cli.model.layout import Layout
@@ -70,23 +72,27 @@ def each_coadd(
     command: str,
     progress: Progress | None,
     other_outputs: Sequence[str],
+    for_make: bool = False,
 ) -> Iterator[Summary]:
     """A summary as each coadd is written, so that its warnings can be told even if a later group fails."""
-    for path, stack in checked_stacks(arguments, output, options, other_outputs).items():
+    for path, stack in checked_stacks(arguments, output, options, other_outputs, for_make).items():
         with prepare(stack, options, progress, path.parent) as prepared:
             summary = _combine(prepared, path, options, command)
         yield summary
 
 
 def checked_stacks(
-    arguments: Sequence[str], output: str, options: Options, other_outputs: Sequence[str] = ()
+    arguments: Sequence[str], output: str, options: Options, other_outputs: Sequence[str] = (), for_make: bool = False
 ) -> dict[Path, Stack]:
-    """The stacks under their outputs' names, after every check that needs no pixels."""
+    """The stacks under their outputs' names, after every check that needs no pixels. `for_make`: with a depfile."""
+    refuse_other_format(Path(output))
     whole = gather(arguments, options)
     _refuse_faults(whole.faults, bool(whole.frames), options)
     stacks = split(whole, output, options)
     others = [path for name in other_outputs for path in sorted({fill_in(name, s.group) for s in stacks.values()})]
     check_outputs([*stacks, *others], whole.files, options.overwrite)
+    if for_make:
+        check_speakable(*stacks, *whole.files)
     for stack in stacks.values():
         _refuse_mixed_filters(stack, options)
     return stacks

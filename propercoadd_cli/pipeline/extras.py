@@ -7,7 +7,7 @@ from pathlib import Path
 
 from propercoadd_cli.errors import CoaddError
 from propercoadd_cli.io.coadd_header import creation_date
-from propercoadd_cli.io.depfile import write_depfile
+from propercoadd_cli.io.depfile import check_speakable, write_depfile
 from propercoadd_cli.io.safe_output import check_apart
 from propercoadd_cli.model.options import Options
 from propercoadd_cli.model.summary import Summary
@@ -31,6 +31,8 @@ class Extras:
         creation_date()  # a wrong SOURCE_DATE_EPOCH is better found now than after the work
         paths = [path for path in (self.report, self.depfile) if path]
         check_apart([output, *paths], self.configs)
+        if self.depfile:
+            check_speakable(*self.configs)
         if self.report:
             report_format(self.report)
             if options.memory < _REPORT_MIB * MIB:

@@ -17,9 +17,9 @@ _BYTES_A_PSF_PIXEL = 4
 
 
 def forecast_stacks(
-    arguments: Sequence[str], output: str, options: Options, other_outputs: Sequence[str] = ()
+    arguments: Sequence[str], output: str, options: Options, other_outputs: Sequence[str] = (), for_make: bool = False
 ) -> list[Forecast]:
-    stacks = checked_stacks(arguments, output, options, other_outputs)
+    stacks = checked_stacks(arguments, output, options, other_outputs, for_make)
     return [_forecast(stack, path, options) for path, stack in stacks.items()]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from propercoadd_cli.errors import CoaddError, UnusableFrame
 from propercoadd_cli.io.cubes import Cubes, Part, find_parts
 from propercoadd_cli.io.lists import Listing, expand
-from propercoadd_cli.io.names import PICTURE_FORMATS, format_of
+from propercoadd_cli.io.names import PICTURE_FORMATS, format_of, refuse_other_format
 from propercoadd_cli.io.planes import describe_shape
 from propercoadd_cli.io.safe_output import check_outputs, replacing
 from propercoadd_cli.io.speckle_file import write_speckle
@@ -35,6 +35,7 @@ def coadd_cubes(
 ) -> SpeckleCoadd:
     """Coadd cubes, frames, folders and @lists of them, and write the result."""
     options = options or SpeckleOptions()
+    refuse_other_format(Path(output))
     picture_format = format_of(picture, PICTURE_FORMATS, "picture") if picture else ""
     named = (arguments, [options.dark] if options.dark else (), [options.flat] if options.flat else (), options.psfs)
     listings = [expand(names, Reading()) if names or names is arguments else Listing((), ()) for names in named]

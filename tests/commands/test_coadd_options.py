@@ -106,3 +106,15 @@ def test_each_group_gets_its_coadd_report_and_rule(monkeypatch):
     assert [(summary["group"]["FILTER"], len(summary["inputs"])) for summary in summaries] == [("g", 2), ("i", 1)]
     assert [Path(f"{band}.html").read_text() for band in "gi"] == ["g.fits", "i.fits"]
     assert f"i.fits: \\\n  {FRAMES[1]}\n" in Path("all.d").read_text()
+
+
+@pytest.mark.parametrize("command", ["coadd", "speckle"])
+@pytest.mark.parametrize("name", ["x.png", "x.CSV", "x.fits.gz"])
+def test_fits_is_not_written_under_another_formats_name(command, name):
+    assert "is written as FITS" in run(command, *FRAMES, "-o", name, status=1).stderr and not Path(name).exists()
+
+
+def test_a_name_that_make_cannot_spell_is_refused_before_the_work():
+    Path(FRAMES[0]).rename("frame(1)")
+    result = run("coadd", "frame(1)", *FRAMES[1:], "-o", "x.fits", "--depfile", "x.d", status=1)
+    assert "make cannot spell" in result.stderr and not Path("x.fits").exists()
