@@ -10,7 +10,7 @@ from propercoadd_cli.io.safe_output import replacing
 
 # make has no escape for these, or reads a name with them as a member of an archive, a home folder or a special target.
 UNSPEAKABLE = re.compile(r"[\n\r\t\v\f]|[\\ )]\Z|\A~|\A\.[A-Z_]+\Z")
-WORD = re.compile(r"-?[a-z]+(\s|\Z)")  # it may be a directive, such as `define`
+WORD = re.compile(r"-?[a-z]+")  # it may be a directive, such as `define`
 
 
 def write_depfile(rules: Mapping[Path, Sequence[Path]], path: Path, overwrite: bool) -> None:
@@ -32,7 +32,7 @@ def check_speakable(*paths: Path) -> None:
 
 def _escaped(path: Path, target: bool) -> str:
     check_speakable(path)
-    name = f"./{path}" if WORD.match(str(path)) else str(path)
+    name = f"./{path}" if WORD.fullmatch(str(path)) else str(path)
     if re.search(r"[*?\[]", name):  # only then is the name taken as a pattern, which has escapes of its own
         name = re.sub(r"[*?\[\\]", r"\\\g<0>", name)
     name = re.sub(r"(\\*)([ #:;%])" if target else r"(\\*)([ #:;|])", r"\1\1\\\2", name).replace("$", "$$")
