@@ -27,6 +27,7 @@ from propercoadd_cli.model.psf import FWHM_PER_SIGMA, PolynomialPsf, oversamplin
 TRIAL_WIDTHS = 3.5, 10.0, 28.0  # FWHM, pixels; each finds stars from under half of it to about twice
 SHARPEST_SHOULDER = 0.15  # of a Gaussian of FWHM 1, as whole pixels see it
 MOST_STARS = 160
+FIRST_STARS = 60  # for each term of the polynomial: the brightest are enough for the first, rough round
 MOST_PIXELS = 600_000  # in all the stars' stamps: bounds the time and the memory for a wide PSF
 SURE_STARS = 5  # fewer may well be galaxies
 LEAST_SNR = 60.0  # of all the stars together, for a model with more freedom than a Moffat profile
@@ -98,7 +99,7 @@ def _model(image: np.ndarray, stars: Shapes, degree: int, photon_noise: float | 
     most = int(np.clip(MOST_PIXELS // (2 * half + 1) ** 2, 12, MOST_STARS))
     everyone = stars = stars.pick(np.argsort(-stars.flux, kind="stable"))
     stars = stars.pick(spread_out(stars.x, stars.y, image.shape, most))
-    x, y = stars.x, stars.y
+    starts = x, y = stars.x, stars.y
     smooth_only = len(x) < FEWEST_STARS or float(np.linalg.norm(stars.snr)) < LEAST_SNR
     psf, (rows, columns) = _moffat_psf(half, covariance), image.shape
     psf, step = replace(psf, x0=columns / 2, y0=rows / 2, x_scale=columns / 2, y_scale=rows / 2), psf.oversampling
@@ -110,7 +111,7 @@ def _model(image: np.ndarray, stars: Shapes, degree: int, photon_noise: float | 
         psf = replace(psf, planes=with_unit_light(first[None], step, long))
 
     for tolerance in (TOLERANCES[0], *[TOLERANCES[1]] * max(step - 1, 1)):  # a finer grid settles more slowly
-        fits = fit_stars(image, psf, x, y, window_half(psf.at(x[0], y[0])))
+        fits = fit_stars(image, psf, *starts, window_half(psf.at(x[0], y[0])))
         fits = fits.pick(fits.flux > 0)
         if not len(fits.x):
             return None
@@ -122,6 +123,9 @@ def _model(image: np.ndarray, stars: Shapes, degree: int, photon_noise: float | 
             degree -= 1
         powers = powers_up_to(degree)
         psf = replace(psf, planes=psf.planes[: len(powers)], powers=psf.powers[: len(powers)])
+        starts = fits.x, fits.y
+        if tolerance == TOLERANCES[0]:
+            fits = fits.pick(np.arange(min(len(fits.x), FIRST_STARS * len(powers))))
         x, y = fits.x, fits.y
         if not (smooth_only or jump):  # a star's place is its centre of light, at every phase
             dx, dy = x - np.rint(x), y - np.rint(y)

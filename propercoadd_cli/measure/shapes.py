@@ -18,6 +18,7 @@ MOST_SOURCES = 400
 NARROWEST = 0.7 / FWHM_PER_SIGMA  # anything thinner is a track or a clump of hot pixels
 SUSPECT = 2.0 / FWHM_PER_SIGMA
 WIDEST = 80 / FWHM_PER_SIGMA
+PHASE_SWING, PHASE_FADING = 0.33, 0.26  # pixels squared; fitted to Moffat stars of FWHM 0.6 to 1.8 on square pixels
 LEAST_SNR = 10.0  # below it a size says nothing
 LOCUS_WIDTH = 0.05  # in the logarithm of the size
 LEAST_SCATTER, MOST_SCATTER = 0.012, 0.05  # of true stars about the trend of their shapes over the field
@@ -78,8 +79,18 @@ def measure_shapes(image: np.ndarray, peaks: Peaks, fwhm: float) -> Shapes:
     chosen = spread_out(peaks.x, peaks.y, image.shape, MOST_SOURCES)
     shapes = Shapes(*fit_gaussians(image, peaks.x[chosen], peaks.y[chosen], fwhm / FWHM_PER_SIGMA, NARROWEST, WIDEST))
     shapes = shapes.pick(shapes.flux > 0)
+    xx, yy = _at_mean_phase(shapes.xx, shapes.x), _at_mean_phase(shapes.yy, shapes.y)
+    shapes = shapes._replace(xx=xx, yy=yy, xy=shapes.xy * np.sqrt(xx * yy / (shapes.xx * shapes.yy)))
     shapes = shapes.pick(shapes.snr > LEAST_SNR * peaks.roughness)
     return shapes.pick(first_of_each(shapes.x, shapes.y, 2 * median(shapes.sigma))) if len(shapes.x) else shapes
+
+
+def _at_mean_phase(variance: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """A sharp star seems narrower on a pixel's centre than on its edge. This is its variance midway between."""
+    mean = variance
+    for _ in range(4):
+        mean = variance + PHASE_SWING * np.exp(-mean / PHASE_FADING) * np.cos(2 * np.pi * place)
+    return mean
 
 
 def pick_stars(shapes: Shapes, frame_shape: tuple[int, ...]) -> tuple[Shapes, int]:

@@ -46,6 +46,13 @@ def test_psf_fluxes_and_positions(fwhm, oversampling, given):
     assert abs(fine[0]).max() < 1e-5 * fine.max()
 
 
+@pytest.mark.parametrize("seed", range(2, 8))
+def test_the_sharpest_stars_count_wherever_in_a_pixel_they_fall(seed):
+    found = measured_frame(field(0.85, seed=seed)[0])
+    assert int(found.origins["psf"].split()[2]) > 80
+    assert misfit(found.psf, 0.85) < 0.05
+
+
 def test_hot_pixels_are_not_taken_for_the_stars():
     (image, truth), rng = field(1.0, 40), np.random.default_rng(2)
     image.flat[rng.integers(image.size, size=400)] += np.geomspace(400, 3e4, 400)
