@@ -10,7 +10,7 @@ import pytest
 import propercoadd_cli
 
 ROOT = Path(propercoadd_cli.__file__).parent
-BASE = {"compiled", "model", "deferred", "errors", "jit", "version"}
+BASE = {"compiled", "model", "deferred", "errors", "version"}
 LEAVES = {"io", "report", "simulate", "measure", "register", "combine"}
 MIDDLE = {"analysis": {"combine"}, "speckle": {"combine"}}
 MAY_IMPORT = dict.fromkeys(BASE | LEAVES, set()) | MIDDLE

@@ -9,8 +9,8 @@ from propercoadd_cli.analysis.compare_sums import Stacked, Sums, at_origin
 from propercoadd_cli.analysis.peaks import clear_peaks, peak_heights
 from propercoadd_cli.analysis.piece import Piece, lies_on
 from propercoadd_cli.analysis.search import Search
-from propercoadd_cli.combine import fourier
 from propercoadd_cli.combine.cell import Job, combine_cell
+from propercoadd_cli.combine.fourier import central_stamp, stamp_transform
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.coadd import MaskBit
 from propercoadd_cli.model.psf import fwhm
@@ -47,25 +47,27 @@ def compare_cell(task: Task, box: Box) -> CellComparison | None:
     plan, padded = task.job.plan, task.job.plan.padded(box)
     sums = Sums(task.job, padded.shape)
     coadd = combine_cell(task.job, box, sums)
-    if not coadd.layers:
+    if not coadd.contributions:
         return None
     results = sums.results()
     zone = box.grown(plan.margin // 2)  # the rest of the margin is spoilt by wrap-around
-    psfs = np.array([fourier.central_stamp(result.response, sums.shape, plan.psf_half) for result in results])
+    psfs = np.array([central_stamp(result.response, plan.psf_half) for result in results])
     psfs /= psfs.sum(axis=(1, 2), keepdims=True)
 
     footprint = psfs[-1] ** 2 / np.sum(psfs[-1] ** 2)
-    real = fft.irfft2(fft.rfft2(sums.real_share) * fourier.stamp_transform(footprint, sums.shape).conj(), sums.shape)
+    real = fft.irfft2(fft.rfft2(sums.real_share) * stamp_transform(footprint, sums.shape).conj(), sums.shape)
     real = np.maximum(real[zone.within(padded)], 0)
     searched = np.zeros(zone.shape, bool)
     searched[box.within(zone)] = real[box.within(zone)] > LEAST_REAL * min(1.0, max(real.max(), LEAST_REAL))
 
-    deviations = np.sqrt([at_origin(result.kernel.power, sums.shape) for result in results])
+    deviations = np.sqrt([at_origin(result.matched.variance, sums.shape) for result in results])
 
     def significance(score: np.ndarray, deviation: float) -> np.ndarray:
         return fft.irfft2(score, sums.shape)[zone.within(padded)] * np.sqrt(real) / deviation
 
-    maps = [significance(result.score, deviation) for result, deviation in zip(results, deviations, strict=True)]
+    maps = [
+        significance(result.matched.S_hat, deviation) for result, deviation in zip(results, deviations, strict=True)
+    ]
     detections = [np.zeros((0, 2))] * len(results)
     if searched.any():
         pieces = (_whitened(result, sums, zone, padded, coadd.cell.photon_noise) for result in results)
@@ -86,7 +88,7 @@ def compare_cell(task: Task, box: Box) -> CellComparison | None:
         area=int(searched.sum()),
         psfs=psfs,
         fwhm=np.array([fwhm(psf) for psf in psfs]),
-        depth=np.array([at_origin(result.kernel.signal, sums.shape) for result in results]) / deviations,
+        depth=np.array([at_origin(result.matched.star, sums.shape) for result in results]) / deviations,
         star_snr=np.array([peak_heights(image, peaks.x[is_star], peaks.y[is_star]) for image in maps]),
         detections=detections,
         deep_searched=np.flatnonzero(lies_on(task.deep - [zone.x0, zone.y0], searched)),
@@ -96,14 +98,14 @@ def compare_cell(task: Task, box: Box) -> CellComparison | None:
 
 def _whitened(result: Stacked, sums: Sums, zone: Box, padded: Box, photon_noise: float) -> Piece:
     """The score over the root of its noise spectrum: a form that `detect` can search, and that loses nothing."""
-    plan, whitener = sums.job.plan, result.kernel.whitener()
-    stamp = fourier.central_stamp(result.kernel.signal * whitener, sums.shape, plan.psf_half).astype(np.float64)
+    plan, (image, psf, flux_scale) = sums.job.plan, result.matched.coadd()
+    stamp = flux_scale * central_stamp(psf, plan.psf_half).astype(np.float64)
     share = sums.real_share[zone.within(padded)].astype(np.float64)
     saturated = sums.saturated[zone.within(padded)] & (share == 0)
     scale = np.sqrt(np.where(saturated, 1, share))
     return Piece(
         zone,
-        r=fft.irfft2(result.score * whitener, sums.shape)[zone.within(padded)] * scale,
+        r=fft.irfft2(image, sums.shape)[zone.within(padded)] * scale,
         f_r=scale * stamp.sum() / plan.flux_unit,
         mask=saturated * np.uint8(MaskBit.SATURATED),
         planes=stamp[None] / stamp.sum(),
@@ -117,4 +119,4 @@ def _wider_score(proper: Stacked, shape: tuple[int, int]) -> tuple[np.ndarray, f
     blur = np.abs(proper.response) / np.abs(proper.response[0, 0])
     power = np.abs(proper.response) ** 2
     narrow, cross, wide = (at_origin(power * blur**times, shape) for times in range(3))
-    return proper.score * blur * np.float32(np.sqrt(narrow / wide)), min(cross / np.sqrt(narrow * wide), 1.0)
+    return proper.matched.S_hat * blur * np.float32(np.sqrt(narrow / wide)), min(cross / np.sqrt(narrow * wide), 1.0)

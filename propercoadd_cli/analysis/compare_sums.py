@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from propercoadd_cli.combine import fourier
-from propercoadd_cli.combine.cell import Batch, Job
-from propercoadd_cli.combine.kernel import Filter, Kernel, add_to_score
+from propercoadd_cli.combine.cell import Job
+from propercoadd_cli.combine.formulas import ProperSum
+from propercoadd_cli.combine.fourier import central_stamp, stamp_transform
+from propercoadd_cli.combine.stack import Stack
 from propercoadd_cli.model.frame import SATURATED
 from propercoadd_cli.model.psf import fwhm
 
@@ -20,8 +21,7 @@ class Stacked(NamedTuple):
 
     image: np.ndarray
     response: np.ndarray  # a unit star in the image
-    score: np.ndarray  # the image filtered with its own PSF
-    kernel: Kernel  # of that filter
+    matched: ProperSum  # the image filtered with its own PSF
 
 
 class Sums:
@@ -33,32 +33,27 @@ class Sums:
         half_plane = (self.shape[0], self.shape[1] // 2 + 1)
         self._images, self._responses = np.zeros((2, len(WEIGHTED), *half_plane), np.complex64)
         self._noises = np.zeros((len(WEIGHTED), *half_plane), np.float32)
-        self._exact, self._regularized = Kernel(half_plane), Kernel(half_plane)
-        self._exact_score, self._regularized_score = np.zeros((2, *half_plane), np.complex64)
+        self._exact, self._regularized = ProperSum(half_plane), ProperSum(half_plane, job.regularize)
         self._real, self._information = np.zeros(self.shape, np.float32), 0.0
         self.saturated = np.zeros(self.shape, bool)  # in some frame
         self._count_unit = max(layer.flux_scale for layer in job.layers)  # keeps float32 safe in any units
 
-    def __call__(self, batch: Batch) -> None:
-        stack = batch.stack
-        self._regularized_score += stack.score
-        for index, patch, pixels in zip(batch.layers, stack.patches, stack.filled, strict=True):
-            image, exact = fft.rfft2(pixels), patch.filter._replace(floor=0.0)
-            self._regularized.add(patch.filter)
-            self._exact.add(exact)
-            add_to_score(self._exact_score, image, exact)
+    def __call__(self, stack: Stack) -> None:
+        self.saturated |= stack.mask & SATURATED > 0
+        for j in np.flatnonzero(stack.layer >= 0).tolist():
+            image, response, noise = stack.transforms(j)
+            self._exact.add(image, response, noise)
+            self._regularized.add(image, response, noise)
 
-            # A weight w on a frame in its own counts is w σ on these pixels, and their amplitude is F / σ.
-            layer, width = self.job.layers[index], fwhm(patch.psf)
-            sigma = layer.flux_scale / self._count_unit * layer.psf.enclosed / patch.amplitude
-            factors = np.array([sigma, patch.amplitude / width**2, patch.amplitude / width], np.float32)[:, None, None]
+            # A weight w on a frame in its own counts is w σ on these pixels, and their flux scale is F / σ.
+            layer, width, scale = self.job.layers[stack.layer[j]], fwhm(stack.psf[j]), stack.flux_scale[j]
+            sigma = layer.flux_scale / self._count_unit * layer.psf.enclosed / scale
+            factors = np.array([sigma, scale / width**2, scale / width], np.float32)[:, None, None]
             self._images += factors * image
-            self._responses += factors * patch.filter.response
-            self._noises += factors**2 * (np.float32(1) if patch.filter.noise is None else patch.filter.noise)
-        for patch, own in zip(stack.patches, stack.weights, strict=True):
-            self._real += np.float32(patch.information) * own * np.where(own < 1, np.float32(1), patch.depth).clip(0, 2)
-            self.saturated |= patch.flags & SATURATED > 0
-            self._information += patch.information
+            self._responses += factors * response
+            self._noises += factors**2 * (np.float32(1) if noise is None else noise)
+            self._real += stack.information[j] * stack.weight[j].clip(0, 2)
+            self._information += float(stack.information[j])
 
     @property
     def real_share(self) -> np.ndarray:
@@ -67,22 +62,18 @@ class Sums:
 
     def results(self) -> list[Stacked]:
         """In the order of METHODS."""
-        sums = [self._alone(*parts) for parts in zip(self._images, self._responses, self._noises, strict=True)]
-        matched = Stacked(self._exact_score, self._exact.signal, self._exact_score, self._exact)
+        sums = [_alone(*parts) for parts in zip(self._images, self._responses, self._noises, strict=True)]
         # R is searched as `detect` would: as white noise, with the PSF as far as the file holds it.
-        whitener = self._regularized.whitener()
-        stamp = fourier.central_stamp(self._regularized.signal * whitener, self.shape, self.job.plan.psf_half)
-        response = fourier.stamp_transform(stamp, self.shape)
-        return [*sums, matched, self._alone(self._regularized_score * whitener, response, None)]
+        image, psf, flux_scale = self._regularized.coadd()
+        response = stamp_transform(flux_scale * central_stamp(psf, self.job.plan.psf_half), self.shape)
+        return [*sums, Stacked(self._exact.S_hat, self._exact.star, self._exact), _alone(image, response, None)]
 
-    @staticmethod
-    def _alone(image: np.ndarray, response: np.ndarray, noise: np.ndarray | None) -> Stacked:
-        level = np.float32(1) if noise is None else noise.mean()
-        own = Filter(response / np.sqrt(level), 0.0, None if noise is None else noise / level)
-        kernel, score = Kernel(image.shape), np.zeros_like(image)
-        kernel.add(own)
-        add_to_score(score, image / np.sqrt(level), own)
-        return Stacked(image, response, score, kernel)
+
+def _alone(image: np.ndarray, response: np.ndarray, noise: np.ndarray | None) -> Stacked:
+    level = np.float32(1) if noise is None else noise[0, 0]
+    matched = ProperSum(image.shape)
+    matched.add(image / np.sqrt(level), response / np.sqrt(level), None if noise is None else noise / level)
+    return Stacked(image, response, matched)
 
 
 def at_origin(transform: np.ndarray, shape: tuple[int, int]) -> float:

@@ -142,7 +142,7 @@ def _layer(
         (shape[0], shape[1]),
         sky=Mesh.constant(0),
         noise=Mesh.constant(variance**0.5),
-        psf=PolynomialPsf.constant(fit_stamp(odd, max(odd.shape) // 2)),
+        psf=PolynomialPsf.constant(fit_stamp(odd, max(odd.shape) // 2)).refined(),
         warp=Warp(np.eye(2), np.zeros(2)),
         bounds=Box.of(shape),
         flux_scale=float(flux_scale),

@@ -4,71 +4,80 @@ from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
-from propercoadd_cli.combine import interpolation
-from propercoadd_cli.combine.cells import CellPlan
-from propercoadd_cli.combine.interpolation import REACH, TAPS
+from propercoadd_cli.compiled.resample import OFFSETS, PHASES, REACH, tap_table
 from propercoadd_cli.deferred import ndimage
 from propercoadd_cli.model.layout import Warp
 
 _FINER = 1.1  # a frame with more pixels than this to one of the output's is smoothed first, or its noise would alias
+_PHASE_BINS = 32  # averages change slowly with the phase
 _PHASE_SAMPLES = 509
-_STEPS = 10_000  # to 1 in the Jacobian: enough for a PSF, and so few that a frame's cells mostly share one Blur
+_JACOBIAN_STEP = 1e-4  # fine enough for a PSF, and so coarse that a frame's cells mostly share one Blur
 
 
 class Blur:
-    """`jacobian` takes steps on the cell to steps on the frame, row by row. Stamps reach `most_half` at most."""
+    """`jacobian` takes steps on the cell to steps on the frame."""
 
-    def __init__(self, jacobian: tuple[float, ...], cell_shape: tuple[int, int], most_half: int) -> None:
-        self._jacobian, self._most_half = np.reshape(jacobian, (2, 2)), most_half
-        area = abs(np.linalg.det(self._jacobian))
-        self._stretch = float(abs(self._jacobian).sum(axis=0).max() / area)  # of a square's reach, from frame to cell
+    def __init__(self, jacobian: np.ndarray, cell_shape: tuple[int, int]) -> None:
+        self._jacobian, area = jacobian, abs(np.linalg.det(jacobian))
+        self._stretch = float(abs(jacobian).sum(axis=0).max() / area)  # of a square's reach, from frame to cell
         self._smoothing = _antialias_taps(float(np.sqrt(area)))
         self.smoothing_reach = len(self._smoothing) // 2
-        self._phases = [interpolation.phase_shares(axis) for axis in self._jacobian @ _spread_pixels(cell_shape)]
-        self._responses = [interpolation.mean_response(shares) for shares in self._phases]
-        self._to_half_pixels = Warp(2 * self._jacobian, np.zeros(2))
+        bins = np.rint(jacobian @ _spread_pixels(cell_shape) * _PHASE_BINS).astype(int) % _PHASE_BINS
+        self._phases = np.array([np.bincount(axis, minlength=_PHASE_BINS) for axis in bins]) / _PHASE_SAMPLES
 
-    def smoothed(self, image: np.ndarray) -> np.ndarray:
+    def smoothed(self, image: np.ndarray, step: int = 1) -> np.ndarray:
+        """`step` of the image's samples make a pixel."""
         if not self.smoothing_reach:
             return image
-        return ndimage.convolve1d(ndimage.convolve1d(image, self._smoothing, 0), self._smoothing, 1)
+        taps = np.zeros(2 * self.smoothing_reach * step + 1)
+        taps[::step] = self._smoothing
+        return ndimage.convolve1d(ndimage.convolve1d(image, taps, 0), taps, 1)
 
-    def psf(self, stamp: np.ndarray, fraction: tuple[float, float], area: float) -> np.ndarray:
-        """The values, on the cell's grid, of a star that lies `fraction` (x, y) from one of the frame's pixels.
-
-        A pixel of the cell has the `area` of so many of the frame's.
-        """
-        stamp = self.smoothed(interpolation.with_border(stamp, self.smoothing_reach + 1))
-        across, down = self._responses
-        fine, half = interpolation.responded(stamp, across * np.float32(area), down), self._half(len(stamp) // 2)
-        lags = interpolation.node_positions(2 * half + 1) - half
-        nodes, middle = self._to_half_pixels.on_lattice(lags, lags), len(fine) // 2
-        origin = 2 * fraction[0] - middle, 2 * fraction[1] - middle
-        return interpolation.interpolate(fine, np.empty(fine.shape, np.uint8), nodes, origin, (2 * half + 1,) * 2)[0]
+    def blurred(self, fine: np.ndarray, oversampling: int) -> np.ndarray:
+        """A PSF as interpolation shows it, still on its own grid."""
+        if self.smoothing_reach:
+            fine = self.smoothed(np.pad(fine, self.smoothing_reach * oversampling), oversampling)
+        lags = np.subtract.outer(np.arange(len(fine)), np.arange(len(fine)))
+        responses = (self._phases @ _response_table(oversampling, 1)).astype(np.float32)
+        across, down = responses.take(lags + responses.shape[1] // 2, axis=1, mode="clip")
+        return down @ fine @ across.T
 
     def covariance(self, correlation: np.ndarray) -> np.ndarray:
         """Of the interpolated noise, against lag on the cell's grid."""
         own = self.smoothed(self.smoothed(np.pad(correlation, 2 * self.smoothing_reach)))
-        half = self._half(TAPS - 1 + len(own) // 2)
+        half = round((2 * REACH - 1 + len(own) // 2) * self._stretch)
         lags, own_lags = np.arange(-half, half + 1), np.arange(len(own)) - len(own) // 2
         distances = Warp(self._jacobian, np.zeros(2)).on_lattice(lags, lags)[..., None] - own_lags
-        across, down = (interpolation.mean_covariance(*pair) for pair in zip(self._phases, distances, strict=True))
+        tables = self._phases @ _response_table(1, _PHASE_BINS)
+        steps = (np.arange(tables.shape[1]) - tables.shape[1] // 2) / _PHASE_BINS
+        across, down = (np.interp(axis, steps, table) for axis, table in zip(distances, tables, strict=True))
         return ((down @ own) * across).sum(axis=2)
 
     @cached_property
     def white_covariance(self) -> np.ndarray:
         return self.covariance(np.ones((1, 1)))
 
-    def _half(self, on_frame: int) -> int:
-        return min(round(on_frame * self._stretch), self._most_half)
+
+def blur_of(jacobian: np.ndarray, cell_shape: tuple[int, int]) -> Blur:
+    return _remembered_blur(tuple(np.rint(jacobian / _JACOBIAN_STEP).ravel().tolist()), cell_shape)
 
 
-_remembered_blur = lru_cache(maxsize=2048)(Blur)  # some 5 kB each
+@lru_cache(maxsize=2048)  # some 5 kB each
+def _remembered_blur(steps: tuple[float, ...], cell_shape: tuple[int, int]) -> Blur:
+    return Blur(np.reshape(steps, (2, 2)) * _JACOBIAN_STEP, cell_shape)
 
 
-def blur_of(jacobian: tuple[float, ...], plan: CellPlan) -> Blur:
-    most_half = plan.psf_half + plan.margin // 2  # P_R is cut closer, and loses less for it
-    return _remembered_blur(tuple([round(value * _STEPS) / _STEPS for value in jacobian]), plan.cell_shape, most_half)
+@cache
+def _response_table(oversampling: int, steps: int) -> np.ndarray:
+    """[phase bin, lag]: how the taps of a phase see one sample of a finer grid, at `steps` lags to a sample.
+
+    With no oversampling that is also the covariance of two interpolated values of white noise. It ends in zeros.
+    """
+    taps, phases = tap_table(), np.arange(_PHASE_BINS) / _PHASE_BINS
+    reach = REACH * (oversampling + 1) * steps
+    distances = np.arange(-reach, reach + 1)[:, None, None] / steps + oversampling * (phases[:, None] - OFFSETS)
+    kernel = np.interp(distances, np.arange(-REACH * PHASES, REACH * PHASES) / PHASES, taps.T[::-1].ravel(), 0, 0)
+    return (kernel * taps[:: PHASES // _PHASE_BINS]).sum(axis=2).T
 
 
 def _antialias_taps(scale: float) -> np.ndarray:

@@ -1,28 +1,26 @@
-"""One cell of the coadd: cut the frames, clean them, and apply the kernel."""
+"""One cell of the coadd: cut the frames out, clean them, and apply the formulas."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from propercoadd_cli.combine import fourier
+from propercoadd_cli.combine.batches import batches
 from propercoadd_cli.combine.blank import BlankSky, blank_sky
-from propercoadd_cli.combine.cells import COADDS_HELD, CellPlan
-from propercoadd_cli.combine.coverage import coverage_of, sums_within
-from propercoadd_cli.combine.cut import cut_patches
-from propercoadd_cli.combine.fill import FilledStack
-from propercoadd_cli.combine.gaps import Rejected
-from propercoadd_cli.combine.interpolation import OUTSIDE
-from propercoadd_cli.combine.kernel import Filter
-from propercoadd_cli.combine.layer import Layer, Patch
-from propercoadd_cli.combine.reject import clean
-from propercoadd_cli.combine.transform import inverse
+from propercoadd_cli.combine.cells import CellPlan
+from propercoadd_cli.combine.cutout import cut_out
+from propercoadd_cli.combine.fill import fill_gaps
+from propercoadd_cli.combine.finish import empty_cell, finished_cell
+from propercoadd_cli.combine.formulas import ProperSum
+from propercoadd_cli.combine.fourier import central_stamp
+from propercoadd_cli.combine.layer import Layer
+from propercoadd_cli.combine.outliers import mask_outliers
+from propercoadd_cli.combine.sky_model import SkyModel
+from propercoadd_cli.combine.stack import Coverage, Stack
+from propercoadd_cli.compiled.fft import irfft2
 from propercoadd_cli.model.box import Box
-from propercoadd_cli.model.coadd import CoaddCell, MaskBit
-from propercoadd_cli.model.frame import SATURATED
+from propercoadd_cli.model.coadd import CoaddCell
 
 
 @dataclass(frozen=True)
@@ -34,123 +32,65 @@ class Job:
     reject: bool
     regularize: float
 
-    def layers_on(self, box: Box) -> list[int]:
-        return [index for index, layer in enumerate(self.layers) if not layer.bounds.overlap(box).is_empty]
 
-
-class Batch(NamedTuple):
-    """Some of a cell's layers, cleaned together."""
-
-    layers: list[int]  # one for each patch
-    stack: FilledStack
-    rejected: Rejected
+class Contribution(NamedTuple):
+    layer: int
+    information: float  # on a faint star, summed over its good pixels
+    rejected: int  # pixels
 
 
 class CellResult(NamedTuple):
     cell: CoaddCell
-    layers: list[int]  # those that gave pixels
-    information: list[float]  # of each, on a faint star, summed over its good pixels
-    rejected: list[int]
+    contributions: list[Contribution]
     blank: BlankSky
 
 
-def combine_cell(job: Job, box: Box, watch: Callable[[Batch], None] | None = None) -> CellResult:
+def combine_cell(job: Job, box: Box, watch: Callable[[Stack], None] | None = None) -> CellResult:
     """The coadd on `box`. `watch` sees each batch of cleaned frames, for whoever wants other sums of them."""
-    inner = box.moved_to(job.plan.padded(box))
-    layers: list[int] = []
-    information: list[float] = []
-    rejected: list[int] = []
-    coadds: list[Patch] = []
-    for batch in _batches(job, box):
+    coadd, contributions = None, []
+    for batch in batches(job.layers, box, job.plan.batch):
+        stack = cut_out(job.layers, batch, job.plan, box, job.reject, coadd)
+        if stack is None:
+            continue
+        sky = SkyModel(stack)
+        if job.reject:
+            mask_outliers(stack, sky)
+        coverage = fill_gaps(stack, sky)
+        coadd = proper_coadd(stack, coverage, job.regularize, job.plan.psf_half)
+        contributions += _contributions(stack)
         if watch is not None:
-            watch(batch)
-        stack = batch.stack
-        layers += batch.layers
-        areas, counts = sums_within(stack, batch.rejected, inner)
-        information += [patch.information * area for patch, area in zip(stack.patches, areas, strict=True)]
-        rejected += counts
-        coadds.append(_coadd(stack, batch.rejected, job))
-        del batch, stack  # or two batches would be in memory at once
-        if len(coadds) == COADDS_HELD:
-            coadds = [_join(coadds, job, box)]
-    if not coadds:
-        return CellResult(_empty_cell(job, box), [], [], [], BlankSky())
-    coadd = _join(coadds, job, box)
-    cell = _finished_cell(coadd, inner.slices, job.plan)
-    return CellResult(cell, layers, information, rejected, blank_sky(cell))
+            watch(stack)
+        del stack, sky  # or two batches would be in memory at once
+    if coadd is None:
+        return CellResult(empty_cell(box, job.plan), [], BlankSky())
+    cell = finished_cell(coadd, job.plan)
+    return CellResult(cell, contributions, blank_sky(cell))
 
 
-def _zone(plan: CellPlan, box: Box) -> Box:
-    return box.grown(plan.margin // 2).moved_to(plan.padded(box))
-
-
-def _batches(job: Job, box: Box) -> Iterator[Batch]:
-    """Frames are dealt out in turn, so that each batch mixes nights and pointings and can outvote their faults."""
-    candidates = job.layers_on(box)
-    count = -(-len(candidates) // job.plan.batch)
-    for first in range(count):
-        batch = _clean_batch(job, box, candidates[first::count])
-        if batch is not None:
-            yield batch
-        del batch
-
-
-def _clean_batch(job: Job, box: Box, layers: list[int]) -> Batch | None:
-    patches = cut_patches([job.layers[index] for index in layers], job.plan, box, job.regularize)
-    cuts = [(index, patch) for index, own in zip(layers, patches, strict=True) for patch in own]
-    if not cuts:
-        return None
-    return Batch([index for index, _ in cuts], *clean([patch for _, patch in cuts], _zone(job.plan, box), job.reject))
-
-
-def _join(coadds: Sequence[Patch], job: Job, box: Box) -> Patch:
-    return coadds[0] if len(coadds) == 1 else _coadd(*clean(coadds, _zone(job.plan, box), False), job)
-
-
-def _coadd(stack: FilledStack, rejected: Rejected, job: Job) -> Patch:
-    """The coadd of a cleaned stack, itself a patch. It keeps one flux scale; its depth tells how the noise varies."""
-    whitener = stack.kernel.whitener()
-    response = stack.kernel.signal * whitener
-    stamp = fourier.central_stamp(response, stack.shape, job.plan.psf_half)
-    amplitude = float(stamp.sum())
-
-    total = sum(patch.information for patch in stack.patches)
-    depth, flags, count, mask = coverage_of(stack, rejected)
-    return Patch(
-        inverse(stack.score * whitener, stack.shape),
-        depth,
-        flags,
-        Filter(response, job.regularize * amplitude),
-        amplitude,
-        stamp / np.float32(amplitude),
-        information=float(np.vdot(stamp, stamp)),
-        photon_noise=sum(patch.photon_noise * patch.information for patch in stack.patches) / total,
-        count=count,
-        mask=mask,
+def proper_coadd(stack: Stack, coverage: Coverage, regularize: float, psf_half: int) -> Stack:
+    """The coadd of a filled stack. It keeps one flux scale; its weight tells how the noise varies."""
+    rows, columns = stack.shape
+    total = ProperSum((rows, columns // 2 + 1), regularize)
+    for j in range(len(stack)):
+        total.add(*stack.transforms(j))
+    R_hat, P_R_hat, F_R = total.coadd()
+    psf = central_stamp(P_R_hat, psf_half)
+    return replace(
+        stack,
+        pixels=irfft2(R_hat)[None],
+        weight=coverage.inverse_variance()[None],
+        psf=psf[None] / psf.sum(),
+        covariance=np.ones((1, 1, 1), np.float32),
+        flux_scale=np.array([F_R * psf.sum()], np.float32),
+        photon_noise=np.average(stack.photon_noise, weights=stack.information, keepdims=True),
+        is_coadd=np.array([True]),
+        layer=np.array([-1]),
+        rejected=np.array([0]),
+        extra_exposures=stack.extra_exposures + np.maximum(coverage.frames.astype(np.int32) - 1, 0),
     )
 
 
-def _finished_cell(coadd: Patch, inner: tuple[slice, slice], plan: CellPlan) -> CoaddCell:
-    """Scale to unit noise. Where every frame is saturated, the value stands at the cell's full depth."""
-    assert coadd.count is not None and coadd.mask is not None
-    flags = coadd.flags[inner]
-    is_saturated, is_inside = flags == SATURATED, flags != OUTSIDE
-    scale = np.sqrt(coadd.depth[inner]) + is_saturated
-    mask = coadd.mask[inner] | is_saturated * np.uint8(MaskBit.SATURATED)
-    return CoaddCell(
-        r=np.where(scale > 0, coadd.pixels[inner] * scale, np.float32(0)),
-        f_r=scale * np.float32(coadd.amplitude / plan.flux_unit),
-        mask=mask * is_inside | ~is_inside * np.uint8(MaskBit.NO_DATA),
-        nframes=coadd.count[inner].copy(),
-        psf=coadd.psf,
-        photon_noise=coadd.photon_noise / plan.flux_unit,
-    )
-
-
-def _empty_cell(job: Job, box: Box) -> CoaddCell:
-    """No data. The PSF is a single pixel, which says nothing but sums to 1."""
-    psf = np.zeros((2 * job.plan.psf_half + 1,) * 2, np.float32)
-    psf[job.plan.psf_half, job.plan.psf_half] = 1
-    nothing = np.zeros(box.shape, np.float32)
-    mask = np.full(box.shape, MaskBit.NO_DATA, np.uint8)
-    return CoaddCell(nothing, nothing, mask, np.zeros(box.shape, np.int32), psf, np.nan)
+def _contributions(stack: Stack) -> list[Contribution]:
+    areas = stack.weight[(slice(None), *stack.cell.slices)].sum(axis=(1, 2))
+    rows = zip(stack.layer.tolist(), (stack.information * areas).tolist(), stack.rejected.tolist(), strict=True)
+    return [Contribution(*row) for row in rows if row[0] >= 0]

@@ -10,8 +10,8 @@ from math import inf, prod
 import numpy as np
 
 from propercoadd_cli.combine.layer import Layer
-from propercoadd_cli.combine.rims import divide_rims
-from propercoadd_cli.combine.transform import next_side
+from propercoadd_cli.combine.partial_coverage import divide_cells
+from propercoadd_cli.compiled.fft import next_side
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.psf import CellPsf
 
@@ -32,9 +32,8 @@ _FRAMES_TRIED = 16  # enough to tell whether a stack's PSFs vary
 # A cell takes this many frames at a time, and then coadds those coadds, so that memory does not grow with the stack.
 # It is a constant because the pixels must not depend on the memory allowed.
 _BATCHES = {512**2: 32, inf: 24}  # by the most pixels that a padded cell may have
-COADDS_HELD = 5  # so many batches' coadds are joined into one before the next batch is read
-_BYTES_PER_PATCH_PIXEL = 38  # pixels, depth, flags, transforms, weights, fills and predictions
-_WORKING_PATCHES = 6  # the sums and temporaries of a cell, counted as patches
+_BYTES_PER_FRAME_PIXEL = 12  # its value, its weight, and what rejection notes
+_WORKING_BYTES_PER_PIXEL = 400  # the sky model, the sums and their temporaries
 
 
 @dataclass(frozen=True)
@@ -68,8 +67,7 @@ class CellPlan:
 
     def bytes_per_cell(self, frames: int) -> int:
         """The most that one cell holds at a time."""
-        patches = min(frames, self.batch) + min(frames // self.batch, COADDS_HELD) + _WORKING_PATCHES
-        return prod(self.padded_shape) * patches * _BYTES_PER_PATCH_PIXEL
+        return prod(self.padded_shape) * (min(frames, self.batch) * _BYTES_PER_FRAME_PIXEL + _WORKING_BYTES_PER_PIXEL)
 
 
 def plan_cells(shape: tuple[int, int], layers: Sequence[Layer]) -> CellPlan:
@@ -81,7 +79,7 @@ def plan_cells(shape: tuple[int, int], layers: Sequence[Layer]) -> CellPlan:
     if all(not layer.psf.varies and layer.bounds.grown(rim).overlap(whole) == whole for layer in layers):
         side = _LARGE_SIDE
     plan = tile(shape, max(side, 2 * margin), margin)
-    return replace(plan, boxes=divide_rims(plan.boxes, layers), flux_unit=1 / max(layer.amplitude for layer in layers))
+    return replace(plan, boxes=divide_cells(plan.boxes, layers), flux_unit=1 / max(layer.amplitude for layer in layers))
 
 
 def tile(shape: tuple[int, int], side: int = _SIDE, margin: int = _LEAST_MARGIN) -> CellPlan:

@@ -4,7 +4,7 @@ import numpy as np
 
 from propercoadd_cli.combine.blank import BlankSky
 from propercoadd_cli.combine.cell import CellResult
-from propercoadd_cli.combine.screen import LEAST_EXPOSURES
+from propercoadd_cli.compiled.outliers import LEAST_EXPOSURES
 
 _LEAST_BLANK_PIXELS = 500  # gives the noise to 4%
 _ERROR_OF_ONE_BEAM = 0.55  # of SNOISE, as a share: measured on Gaussian noise
@@ -20,7 +20,7 @@ class Tally:
         self._covered_pixels = self._tested_pixels = 0
 
     def add(self, result: CellResult) -> None:
-        for layer, information, rejected in zip(result.layers, result.information, result.rejected, strict=True):
+        for layer, information, rejected in result.contributions:
             self.information[layer] += information
             self.rejected[layer] += rejected
         self._blank = BlankSky(*np.add(self._blank, result.blank))

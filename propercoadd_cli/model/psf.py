@@ -7,7 +7,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from propercoadd_cli.jit import compiled_brief
 from propercoadd_cli.model.box import Box
 
 FWHM_PER_SIGMA = 2.3548200450309493
@@ -105,17 +104,6 @@ def fit_stamp(stamp: np.ndarray, half: int) -> np.ndarray:
     ry, rx = min(cy, half), min(cx, half)
     fitted[half - ry : half + ry + 1, half - rx : half + rx + 1] = stamp[cy - ry : cy + ry + 1, cx - rx : cx + rx + 1]
     return fitted
-
-
-@compiled_brief
-def peak_and_powers(stamp: np.ndarray) -> tuple[float, float, float]:
-    """The largest value, Σ P² and Σ P³."""
-    peak, squares, cubes = -np.inf, 0.0, 0.0
-    for y in range(stamp.shape[0]):
-        for x in range(stamp.shape[1]):
-            value = float(stamp[y, x])
-            peak, squares, cubes = value if value > peak else peak, squares + value**2, cubes + value**3
-    return peak, squares, cubes
 
 
 def oversampling_for(width: float) -> int:

@@ -10,8 +10,8 @@ import numpy as np
 
 from propercoadd_cli.combine.cell import Job, combine_cell
 from propercoadd_cli.combine.cells import plan_cells
-from propercoadd_cli.combine.screen import LEAST_EXPOSURES
 from propercoadd_cli.combine.tally import Tally
+from propercoadd_cli.compiled.outliers import LEAST_EXPOSURES
 from propercoadd_cli.errors import CoaddError, UnusableFrame, unusable_frames
 from propercoadd_cli.io.coadd_file import CoaddWriter
 from propercoadd_cli.io.depfile import check_speakable

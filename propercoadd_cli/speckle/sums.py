@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from propercoadd_cli.combine.kernel import Filter, Kernel, add_to_score
+from propercoadd_cli.combine.formulas import ProperSum
 from propercoadd_cli.errors import CoaddError
 from propercoadd_cli.model.options import Progress
 from propercoadd_cli.model.speckle import Cube
@@ -67,25 +67,24 @@ def add_up(stream: Stream, psfs: Cube | None, progress: Progress) -> Sums:
 
 def _add_stretch(sums: Sums, stream: Stream, psfs: Cube | None, start: int, stop: int, progress: Progress) -> Stretch:
     shape, before = (stream.shape[0], stream.shape[1] // 2 + 1), sums.frames
-    own, known, score = Kernel(shape), Kernel(shape), np.zeros(shape, np.complex64)
+    own, known = ProperSum(shape), ProperSum(shape)
     for batch in stream.batches(start, stop):
         progress("Adding frames", int(batch.indices[0]), len(stream))
         images = stream.transform(batch.target)
         for image in images:
-            own.add(Filter(image))
+            own.add(image, image)
         responses = _responses(psfs, batch.indices, images, stream) if psfs else None
         if batch.reference is not None:
             responses = stream.transform(batch.reference)
         if responses is not None:
             for image, response in zip(images, responses, strict=True):
-                known.add(Filter(response))
-                add_to_score(score, image, Filter(response))
+                known.add(image, response)
             sums.response += float(responses[:, 0, 0].real.sum())
         sums.light += batch.target.sum(axis=0)
         sums.fluxes += images[:, 0, 0].real.tolist()
         sums.bias += float(batch.bias.sum())
         sums.rejected += batch.rejected
-    return Stretch(own.power, known.power, score, sums.frames - before)
+    return Stretch(own.variance, known.variance, known.S_hat, sums.frames - before)
 
 
 def _responses(psfs: Cube, indices: np.ndarray, images: np.ndarray, stream: Stream) -> np.ndarray:

@@ -52,7 +52,7 @@ def warped_layer(grid_shape, stars, fwhm, matrix, shift, rng, noise=1.0, shape=N
     offset = np.array(Box.of(shape).centre) + shift - matrix @ Box.of(grid_shape).centre
     moved = [(*(matrix @ (x, y) + offset), flux) for x, y, flux in stars]
     image = draw(shape, moved, fwhm) + noise * rng.normal(size=shape)
-    psf = PolynomialPsf.constant(stamp(fwhm))
+    psf = PolynomialPsf.constant(stamp(fwhm)).refined()
     everywhere = Box.of(grid_shape)
     return Layer(
         ArrayWindows(image), shape, Mesh.constant(0), Mesh.constant(1), psf, Warp(matrix, offset), everywhere, 1.0

@@ -29,7 +29,7 @@ def measured(*images, psf=PSF, f_r=1.0):
         scale = np.broadcast_to(f_r, r.shape).astype(np.float32)
         mask, count = (scale == 0).astype(np.uint8), np.ones(r.shape, np.int32)
         cell = CoaddCell((r * (scale > 0)).astype(np.float32), scale, mask, count, psf, 0.0)
-        tally.add(SimpleNamespace(cell=cell, blank=blank_sky(cell), layers=[], information=[], rejected=[]))
+        tally.add(SimpleNamespace(cell=cell, blank=blank_sky(cell), contributions=[]))
     return tally
 
 

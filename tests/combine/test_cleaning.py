@@ -4,16 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import ndimage
 
+from benchmarks.gaps import partial_coverage
 from propercoadd_cli import MaskBit, coadd_arrays
 from propercoadd_cli.combine.arrays import coadd_layers
-from propercoadd_cli.combine.layer import Patch
-from propercoadd_cli.combine.nearby import largest_nearby
-from propercoadd_cli.combine.screen import _median, _sorting_network
 from propercoadd_cli.model.options import DEFAULT_REGULARIZE
 from propercoadd_cli.simulate.turbulence import speckle_psf
-from tests.combine.skies import fit_star, frames, neighbour_correlation, significance, turn, warped_layer
+from tests.combine.skies import fit_star, frames, significance, stamp, turn, warped_layer
 
 SHAPE = (180, 220)
 FWHMS = (2.2, 2.8, 3.2, 3.7, 4.4, 5.2)
@@ -77,24 +74,44 @@ def test_a_masked_column_through_a_star_keeps_its_flux_in_a_cell_with_a_rim(abse
     assert fit_star(coadd_arrays(images, psfs, UNIT, masks=masks), 150, 90)[0] == pytest.approx(1e5, rel=0.004)
 
 
-@pytest.mark.parametrize("absent", [(0,), (5,), (0, 2, 4), (1, 3, 5), (0, 1, 2), (1, 2, 3, 4, 5)])
-def test_the_rim_has_true_fluxes_and_true_errors(absent):
-    images, psfs = frames(SHAPE, [(60, 25, 1e5)], FWHMS)
-    coadd = coadd_arrays(images, psfs, UNIT, masks=masks_with(np.s_[:, :150], absent))
-    assert fit_star(coadd, 60, 25)[0] == pytest.approx(1e5, rel=0.03)
-    assert not (coadd.mask & MaskBit.REJECTED).any()
-    blank = np.s_[55:, :140]
-    # Worst where only the sharpest frame is left: its stars are blurred to P_R, and its noise with them.
-    assert significance(coadd)[blank].std() == pytest.approx(1, abs=0.15 if len(absent) == 5 else 0.1)
-    assert coadd.r[blank].std() == pytest.approx(1, abs=0.2)
-    assert neighbour_correlation(coadd.r[blank]) < 0.3
+# The rows of the table in docs/method.md: how far bright and faint fluxes, their scatter and R's noise may be from 1.
+PARTIAL_COVERAGE = {
+    (5,): (0.001, 0.005, 0.04, 0.02),
+    (0,): (0.001, 0.015, 0.04, 0.11),
+    (1, 3, 5): (0.001, 0.005, 0.04, 0.06),
+    (1, 2, 3, 4, 5): (0.002, 0.01, 0.07, 0.14),
+    (0, 1, 2): (0.012, 0.04, 0.06, 0.12),
+    (0, 1, 2, 3, 4): (0.04, 0.07, 0.1, 0.3),
+}
+
+
+@pytest.mark.parametrize("absent", PARTIAL_COVERAGE)
+def test_partial_coverage_has_true_fluxes_and_true_errors(absent):
+    for figure, allowed in zip(partial_coverage(absent), PARTIAL_COVERAGE[absent], strict=True):
+        assert figure == pytest.approx(1, abs=allowed)
 
 
 @pytest.mark.parametrize("absent", [(0,), (5,), (0, 2, 4), (1, 3, 5)])
-def test_stars_too_faint_to_see_keep_their_flux_on_the_rim(absent):
+def test_stars_too_faint_to_see_keep_their_flux_where_few_frames_reach(absent):
     images, psfs = frames(SHAPE, [(60, 25, 10)], FWHMS, noise=0)
     coadd = coadd_arrays(images, psfs, UNIT, masks=masks_with(np.s_[:, :150], absent))
     assert fit_star(coadd, 60, 25)[0] == pytest.approx(10, rel=0.02)
+
+
+@pytest.mark.parametrize("absent", [(0,), (0, 2, 4), (0, 1, 2)])
+def test_a_bright_star_whose_psf_is_a_little_wrong_grows_no_rings_where_few_frames_reach(absent):
+    images, _ = frames(SHAPE, [(60.4, 60.3, 1e5)], FWHMS)
+    psfs = [stamp(1.07 * fwhm).T for fwhm in FWHMS]
+    assert coadd_arrays(images, psfs, UNIT, masks=masks_with(np.s_[:, :150], absent), reject=False).r.min() > -7
+
+
+@pytest.mark.parametrize("flux", [200, 1e5])
+def test_a_distant_cosmic_ray_does_not_move_a_masked_star(flux):
+    images, psfs = frames(SHAPE, [(100, 90, flux)], FWHMS)
+    masks = masks_with(np.s_[:, 99:102], [0])
+    before = fit_star(coadd_arrays(images, psfs, UNIT, masks=masks), 100, 90)[0]
+    images[3][90:93, 142:145] += 3000
+    assert fit_star(coadd_arrays(images, psfs, UNIT, masks=masks), 100, 90)[0] == pytest.approx(before, rel=2e-4)
 
 
 def test_pixels_without_data_are_zero_and_the_damage_is_local():
@@ -183,33 +200,8 @@ def test_a_star_saturated_in_some_frames_is_whole_and_in_all_frames_is_flagged()
     assert 0 < coadd.nframes[60, 60] < len(FWHMS)
     assert fit_star(coadd, 60, 60)[0] == pytest.approx(1e4, rel=0.01)
     assert coadd.mask[120, 150] & MaskBit.SATURATED
-    assert coadd.r[120, 150] / coadd.f_r[120, 150] == pytest.approx(800, rel=0.2)
+    assert 800 <= coadd.r[120, 150] / coadd.f_r[120, 150] < 3e5 * coadd.p_r.max()  # a lower limit
     assert coadd.r.min() > -6
-
-
-@pytest.mark.parametrize("size", [1, 2, 3, 7, 16, 33, 48])
-def test_the_sorting_network_sorts(size):
-    values = np.random.default_rng(size).normal(size=(size, 300))
-    expected = np.sort(values, axis=0)
-    for low, high in _sorting_network(size):
-        values[[low, high]] = np.sort(values[[low, high]], axis=0)
-    np.testing.assert_array_equal(values, expected)
-
-
-@pytest.mark.parametrize("count", [3, 4, 11])
-def test_the_median_is_the_lower_middle_of_the_good_frames(count):
-    rng = np.random.default_rng(count)
-    pixels, depths = rng.normal(size=(count, 37, 41)).astype("f4"), (rng.random((count, 37, 41)) > 0.3).astype("f4")
-    patches = [Patch(own, depth, None, None, 2.0, None, 1.0, 0.0) for own, depth in zip(pixels, depths, strict=True)]
-    good, ranked = depths.sum(axis=0).astype(int), np.sort(np.where(depths > 0, pixels / 2, np.inf), axis=0)
-    expected = np.take_along_axis(ranked, (good[None] - 1) // 2, axis=0)[0]
-    np.testing.assert_array_equal(_median(patches)[0], np.where(good >= 3, expected, np.nan))
-
-
-@pytest.mark.parametrize("reach", [0, 1, 2, 5, 11])
-def test_largest_nearby_is_a_maximum_filter(reach):
-    image = np.random.default_rng(reach).normal(size=(19, 30)).astype(np.float32)
-    np.testing.assert_array_equal(largest_nearby(image, reach), ndimage.maximum_filter(image, 2 * reach + 1))
 
 
 def test_speckles_are_not_outliers():

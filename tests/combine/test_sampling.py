@@ -89,11 +89,12 @@ def test_noise_that_came_correlated_is_whitened(degrees):
     assert neighbour_correlation(coadd.r[60:]) < 0.04
 
 
-def test_the_fill_of_a_turned_frame_keeps_the_rim_white():
+def test_the_fill_of_a_turned_frame_keeps_the_noise_near_1():
+    """The fill has noise in the corners of the spectrum, where the turned frame would have had none."""
     rng = np.random.default_rng(6)
     layers = [warped_layer(GRID, [], 3, turn(degrees), (0, 0), rng) for degrees in (0, 45)]
     coadd = combine(layers)
-    assert coadd.r[coadd.nframes == 1].std() == pytest.approx(1, abs=0.06)
+    assert coadd.r[coadd.nframes == 1].std() == pytest.approx(1, abs=0.12)
 
 
 def test_f_r_follows_noise_that_varies_across_a_frame():

@@ -85,7 +85,7 @@ def test_an_input_is_never_replaced(line):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("-o old.html", "old.html: exists already. Give --overwrite"),
+        ("-o old.fits", "old.fits: exists already. Give --overwrite"),
         ("-o c.fits --report old.html", "old.html: exists already"),
         ("-o c.fits --report c.pdf", "Use .html or .png"),
         ("-o c.fits --depfile gone/c.d", "its folder does not exist"),
@@ -96,6 +96,7 @@ def test_an_input_is_never_replaced(line):
 )
 def test_a_bad_output_is_noticed_before_the_work(options, message):
     Path("old.html").touch()
+    Path("old.fits").touch()
     assert message in run("coadd", "frames", *options.split(), status=1).stderr
 
 

@@ -122,7 +122,7 @@ def test_fit_tells_of_doubtful_positions(truth):
         ("x,y\n10,north\n", "column y holds text"),
         ("ra,dec\n150,130\n", "beyond 90 degrees"),
         ("ra,dec\nnoon,30\n", "row 1 has ra = 'noon'"),
-        ("x,y\n-40,1e300\n", "no position falls on usable data"),
+        ("x,y\n-40,1e8\n", "no position falls on usable data"),
     ],
 )
 def test_bad_positions(tmp_path, text, message):

@@ -65,10 +65,10 @@ def test_a_cell_stays_within_its_stated_memory_however_many_frames():
     rng, shape = np.random.default_rng(1), (96, 96)
     few = [warped_layer(shape, [(40, 40, 1e4)], 3, turn(k), rng.uniform(-9, 9, 2), rng) for k in range(32)]
     peaks = []
-    for layers in (tuple(few), tuple(few * 3)):
+    for layers in (tuple(few * 2), tuple(few * 6)):
         job = Job(layers, plan_cells(shape, layers), True, 0.025)
         if not peaks:
-            combine_cell(job, job.plan.boxes[0])  # loads the compiled code
+            combine_cell(job, job.plan.boxes[0])  # fills the tables
         tracemalloc.start()
         combine_cell(job, job.plan.boxes[0])
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -22,12 +22,12 @@ _MOST_CUTS = 3  # in a row
 _ALIKE = 0.06  # PSFs whose Σ P² differ by less than this share are averaged, which errs by at most 3% in flux
 
 
-def divide_rims(boxes: Sequence[Box], layers: Sequence[Layer]) -> tuple[Box, ...]:
+def divide_cells(boxes: Sequence[Box], layers: Sequence[Layer]) -> tuple[Box, ...]:
     bounds = np.array([layer.bounds for layer in layers])
     unit = max(layer.amplitude for layer in layers)
     pieces: list[Box] = []
-    for box, has_rim in zip(boxes, _with_rims(boxes, layers), strict=True):
-        if not has_rim:
+    for box, is_partial in zip(boxes, _partly_covered(boxes, layers), strict=True):
+        if not is_partial:
             pieces.append(box)
             continue
         near = np.flatnonzero(_overlapping(bounds, box))
@@ -45,6 +45,11 @@ def divide_rims(boxes: Sequence[Box], layers: Sequence[Layer]) -> tuple[Box, ...
     return tuple(pieces)
 
 
+def covered_points(layer: Layer, box: Box) -> np.ndarray:
+    """Which points of a lattice over `box` lie on the layer."""
+    return _inside(_points(layer, box), Box.of(layer.shape), layer)
+
+
 def psf_kinds(sharpness: np.ndarray, areas: np.ndarray) -> np.ndarray:
     """Number an earlier coadd's cells by the likeness of their Σ P², starting from the one with most area."""
     kinds = np.full(len(areas), -1)
@@ -54,7 +59,7 @@ def psf_kinds(sharpness: np.ndarray, areas: np.ndarray) -> np.ndarray:
     return np.maximum(kinds, 0)  # those left reach only into the margin
 
 
-def _with_rims(boxes: Sequence[Box], layers: Sequence[Layer]) -> np.ndarray:
+def _partly_covered(boxes: Sequence[Box], layers: Sequence[Layer]) -> np.ndarray:
     """Whether a layer ends, or may change its PSF, on each box. No thread shares this work, so it is done in bulk."""
     cells, found = np.array(boxes), np.zeros(len(boxes), bool)
     for layer in layers:
@@ -75,6 +80,11 @@ def _covers(layer: Layer, boxes: np.ndarray) -> np.ndarray:
     return np.asarray(_inside(corners, Box.of(layer.shape), layer).reshape(4, -1).all(axis=0))
 
 
+def _points(layer: Layer, box: Box) -> np.ndarray:
+    x, y = (np.arange(low, high, _STEP) + (_STEP - 1) / 2 for low, high in (box[:2], box[2:]))
+    return layer.warp.on_lattice(x, y)
+
+
 def _inside(places: np.ndarray, part: Box, layer: Layer) -> np.ndarray:
     reach = _STEP / 2 * layer.pixels_per_output_pixel**0.5  # a point stands for the pixels around it
     x, y = places + 0.5
@@ -85,13 +95,8 @@ def _sources(layer: Layer, box: Box, unit: float) -> Iterator[tuple[np.ndarray |
     """For each PSF that the layer has on the box: the points covered (None for all), its weight and its sharpness."""
     rows, columns = layer.shape
     weight, area = (layer.amplitude / unit) ** 2, layer.pixels_per_output_pixel
-
-    def points() -> np.ndarray:
-        x, y = (np.arange(low, high, _STEP) + (_STEP - 1) / 2 for low, high in (box[:2], box[2:]))
-        return layer.warp.on_lattice(x, y)
-
     if isinstance(layer.psf, CellPsf):
-        places = points()
+        places = _points(layer, box)
         (left, low), (right, high) = places.min(axis=(1, 2)), places.max(axis=(1, 2))
         for cell in layer.psf.cells_on(Box(int(left), int(right) + 1, int(low), int(high) + 1)):
             stamp = layer.psf.planes[cell]
@@ -100,7 +105,7 @@ def _sources(layer: Layer, box: Box, unit: float) -> Iterator[tuple[np.ndarray |
         return
     x, y = (layer.warp.matrix @ box.centre + layer.warp.offset).tolist()
     stamp = layer.psf.at(min(max(x, 0), columns - 1), min(max(y, 0), rows - 1))
-    covers = None if _covers(layer, np.array([box]))[0] else _inside(points(), Box.of(layer.shape), layer)
+    covers = None if _covers(layer, np.array([box]))[0] else covered_points(layer, box)
     yield covers, weight, float(np.vdot(stamp, stamp)) * area
 
 

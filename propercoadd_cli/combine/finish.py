@@ -1,0 +1,45 @@
+"""From a cell's coadd to its part of the file's planes."""
+
+import numpy as np
+
+from propercoadd_cli.combine.cells import CellPlan
+from propercoadd_cli.combine.stack import Stack
+from propercoadd_cli.compiled.cutout import bridge
+from propercoadd_cli.model.box import Box
+from propercoadd_cli.model.coadd import CoaddCell, MaskBit
+
+_NO_DATA, _SATURATED, _FILLED, _REJECTED = map(np.uint8, MaskBit)
+
+
+def finished_cell(coadd: Stack, plan: CellPlan) -> CoaddCell:
+    """Scale to unit noise. Where every frame is saturated, the lower limit stands at the cell's full weight."""
+    cell, flux_scale = coadd.cell.slices, coadd.flux_scale[0]
+    is_saturated = (coadd.weight[0] == 0) & (coadd.mask & _SATURATED > 0)
+    pixels = coadd.pixels[0]
+    if is_saturated.any():
+        bridge(pixels, is_saturated.view(np.uint8))
+        np.maximum(pixels, flux_scale * coadd.lower_limit, out=pixels, where=is_saturated)
+    scale = np.sqrt(coadd.weight[0][cell]) + is_saturated[cell]
+    seen = coadd.mask[cell]
+    mask = np.where(seen & (_NO_DATA | _SATURATED | _REJECTED), seen & _REJECTED | _FILLED, seen)
+    mask |= _spoiled(is_saturated, coadd)[cell] * _SATURATED
+    return CoaddCell(
+        r=np.where(scale > 0, pixels[cell] * scale, np.float32(0)),
+        f_r=scale * np.float32(flux_scale / plan.flux_unit),
+        mask=np.where(scale > 0, mask, seen & _REJECTED | _NO_DATA),
+        nframes=coadd.extra_exposures[cell] + (coadd.weight[0][cell] > 0),
+        psf=coadd.psf[0],
+        photon_noise=float(coadd.photon_noise[0] / plan.flux_unit),
+    )
+
+
+def _spoiled(is_saturated: np.ndarray, coadd: Stack) -> np.ndarray:
+    return is_saturated
+
+
+def empty_cell(box: Box, plan: CellPlan) -> CoaddCell:
+    """No data. The PSF is a single pixel, which says nothing but sums to 1."""
+    psf = np.zeros((2 * plan.psf_half + 1,) * 2, np.float32)
+    psf[plan.psf_half, plan.psf_half] = 1
+    nothing = np.zeros(box.shape, np.float32)
+    return CoaddCell(nothing, nothing, np.full(box.shape, _NO_DATA), np.zeros(box.shape, np.int32), psf, np.nan)
