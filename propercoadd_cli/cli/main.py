@@ -1,5 +1,7 @@
 """The `propercoadd` command: finds its subcommands, and turns errors and signals into messages and exit statuses."""
 
+import atexit
+import gc
 import os
 import signal
 import threading
@@ -62,6 +64,7 @@ class Program(click.Group):
             # The work has threads of its own; those of the linear algebra library would only compete with them.
             for library in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
                 os.environ.setdefault(library, "1")
+            atexit.register(gc.freeze)  # spares a last search for garbage among the libraries' objects
         return super().main(args, *others, **settings)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
