@@ -4,11 +4,14 @@ import numpy as np
 
 from propercoadd_cli.combine.cells import CellPlan
 from propercoadd_cli.combine.stack import Stack
-from propercoadd_cli.compiled.cutout import bridge
+from propercoadd_cli.compiled.cutout import bridge, largest_nearby
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.coadd import CoaddCell, MaskBit
+from propercoadd_cli.model.psf import fwhm
 
 _NO_DATA, _SATURATED, _FILLED, _REJECTED = map(np.uint8, MaskBit)
+_FADING_PER_FWHM = 20.0  # of a bridge's error with distance, as measured on simulated stars
+_SPOILING_SIGMAS, _SPOILING_SHARE = 3.0, 0.5  # an error above the sum of both spoils a pixel
 
 
 def finished_cell(coadd: Stack, plan: CellPlan) -> CoaddCell:
@@ -16,13 +19,15 @@ def finished_cell(coadd: Stack, plan: CellPlan) -> CoaddCell:
     cell, flux_scale = coadd.cell.slices, coadd.flux_scale[0]
     is_saturated = (coadd.weight[0] == 0) & (coadd.mask & _SATURATED > 0)
     pixels = coadd.pixels[0]
+    is_spoiled = is_saturated
     if is_saturated.any():
         bridge(pixels, is_saturated.view(np.uint8))
         np.maximum(pixels, flux_scale * coadd.lower_limit, out=pixels, where=is_saturated)
+        is_spoiled = _spoiled(is_saturated, pixels, coadd.psf[0])
     scale = np.sqrt(coadd.weight[0][cell]) + is_saturated[cell]
     seen = coadd.mask[cell]
     mask = np.where(seen & (_NO_DATA | _SATURATED | _REJECTED), seen & _REJECTED | _FILLED, seen)
-    mask |= _spoiled(is_saturated, coadd)[cell] * _SATURATED
+    mask |= is_spoiled[cell] * _SATURATED
     return CoaddCell(
         r=np.where(scale > 0, pixels[cell] * scale, np.float32(0)),
         f_r=scale * np.float32(flux_scale / plan.flux_unit),
@@ -33,8 +38,15 @@ def finished_cell(coadd: Stack, plan: CellPlan) -> CoaddCell:
     )
 
 
-def _spoiled(is_saturated: np.ndarray, coadd: Stack) -> np.ndarray:
-    return is_saturated
+def _spoiled(is_saturated: np.ndarray, pixels: np.ndarray, psf: np.ndarray) -> np.ndarray:
+    """The saturated pixels, and those into which the filter carries much of the error of their bridge."""
+    error, step = np.where(is_saturated, pixels, 0), _FADING_PER_FWHM ** (-1 / fwhm(psf))
+    fringe = error
+    while fringe.max() > _SPOILING_SIGMAS:
+        fringe = largest_nearby(fringe, 1) * np.float32(step)
+        error = np.maximum(error, fringe)
+    light = np.maximum(-largest_nearby(-pixels, 1), 0)  # the least nearby, so that no ring excuses itself
+    return is_saturated | (error > _SPOILING_SIGMAS + _SPOILING_SHARE * light)
 
 
 def empty_cell(box: Box, plan: CellPlan) -> CoaddCell:

@@ -26,6 +26,7 @@ _NEARBY = 2  # pixels
 _SMOOTH_LIGHT = 0.3  # counts for this much beside a star's peak: only flat fields and colours differ there
 _GLARE, _GLARE_REACH = 0.02, 10  # a star's wings are uncertain by this share of its core's error, so many pixels out
 _NOISE_PEAKS = 2.0  # sigmas of the mean: the contrast that noise alone has
+_UNSEEN, _UNSEEN_REACH = 3.0, 6  # near saturated pixels the light is unknown: it counts as so many times their level
 _WRAPPED = 10  # times the contrast, outside the zone
 _WINDOW_STEP = 3  # between the windows that give a frame's level and scatter
 
@@ -33,7 +34,8 @@ _WINDOW_STEP = 3  # between the windows that give a frame's level and scatter
 def mask_outliers(stack: Stack, sky: SkyModel) -> None:
     if stack.is_coadd.all() or len(stack) + stack.extra_exposures.max() < LEAST_EXPOSURES:
         return
-    contrast = _WRAPPED * _contrast(sky.light, _NOISE_PEAKS / np.sqrt(np.sum(stack.flux_scale**2)))
+    contrast = _contrast(sky.light, _NOISE_PEAKS / np.sqrt(np.sum(stack.flux_scale**2)))
+    contrast = _WRAPPED * np.maximum(contrast, _UNSEEN * largest_nearby(stack.lower_limit, _UNSEEN_REACH))
     contrast[stack.zone.slices] /= _WRAPPED
     planes = Planes(sky.light, contrast, stack.extra_exposures)
     typical_psf = np.sort(stack.psf, axis=0)[(len(stack) - 1) // 2]
