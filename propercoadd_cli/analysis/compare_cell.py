@@ -9,8 +9,9 @@ from propercoadd_cli.analysis.compare_sums import Stacked, Sums, at_origin
 from propercoadd_cli.analysis.peaks import clear_peaks, peak_heights
 from propercoadd_cli.analysis.piece import Piece, lies_on
 from propercoadd_cli.analysis.search import Search
-from propercoadd_cli.combine.cell import Job, combine_cell
+from propercoadd_cli.combine.cell import combine_cell
 from propercoadd_cli.combine.fourier import central_stamp, stamp_transform
+from propercoadd_cli.combine.job import Job
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.coadd import MaskBit
 from propercoadd_cli.model.psf import fwhm

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from propercoadd_cli.combine.cell import Job
 from propercoadd_cli.combine.formulas import ProperSum
 from propercoadd_cli.combine.fourier import central_stamp, stamp_transform
+from propercoadd_cli.combine.job import Job
 from propercoadd_cli.combine.stack import Stack
 from propercoadd_cli.model.frame import SATURATED
 from propercoadd_cli.model.psf import fwhm

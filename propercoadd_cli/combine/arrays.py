@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from propercoadd_cli.combine.cell import Job, combine_cell
+from propercoadd_cli.combine.cell import combine_cell
 from propercoadd_cli.combine.cells import plan_cells
+from propercoadd_cli.combine.job import Job
 from propercoadd_cli.combine.layer import Layer
 from propercoadd_cli.combine.tally import Tally
 from propercoadd_cli.errors import CoaddError

@@ -1,36 +1,25 @@
 """One cell of the coadd: cut the frames out, clean them, and apply the formulas."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from propercoadd_cli.combine.batches import batches
 from propercoadd_cli.combine.blank import BlankSky, blank_sky
-from propercoadd_cli.combine.cells import CellPlan
 from propercoadd_cli.combine.cutout import cut_out
 from propercoadd_cli.combine.fill import fill_gaps
 from propercoadd_cli.combine.finish import empty_cell, finished_cell
 from propercoadd_cli.combine.formulas import ProperSum
 from propercoadd_cli.combine.fourier import central_stamp
-from propercoadd_cli.combine.layer import Layer
+from propercoadd_cli.combine.job import Job
 from propercoadd_cli.combine.outliers import mask_outliers
 from propercoadd_cli.combine.sky_model import SkyModel
 from propercoadd_cli.combine.stack import Coverage, Stack
 from propercoadd_cli.compiled.fft import irfft2
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.coadd import CoaddCell
-
-
-@dataclass(frozen=True)
-class Job:
-    """All that the cells of one coadd share."""
-
-    layers: tuple[Layer, ...]
-    plan: CellPlan
-    reject: bool
-    regularize: float
 
 
 class Contribution(NamedTuple):
@@ -49,7 +38,7 @@ def combine_cell(job: Job, box: Box, watch: Callable[[Stack], None] | None = Non
     """The coadd on `box`. `watch` sees each batch of cleaned frames, for whoever wants other sums of them."""
     coadd, contributions = None, []
     for batch in batches(job.layers, box, job.plan.batch):
-        stack = cut_out(job.layers, batch, job.plan, box, job.reject, coadd)
+        stack = cut_out(job, batch, box, coadd)
         if stack is None:
             continue
         sky = SkyModel(stack)
@@ -60,7 +49,7 @@ def combine_cell(job: Job, box: Box, watch: Callable[[Stack], None] | None = Non
         contributions += _contributions(stack)
         if watch is not None:
             watch(stack)
-        del stack, sky  # or two batches would be in memory at once
+        del sky  # or two would be in memory at once
     if coadd is None:
         return CellResult(empty_cell(box, job.plan), [], BlankSky())
     cell = finished_cell(coadd, job.plan)
@@ -91,6 +80,6 @@ def proper_coadd(stack: Stack, coverage: Coverage, regularize: float, psf_half: 
 
 
 def _contributions(stack: Stack) -> list[Contribution]:
-    areas = stack.weight[(slice(None), *stack.cell.slices)].sum(axis=(1, 2))
+    areas = np.einsum("jyx->j", stack.weight[(slice(None), *stack.cell.slices)])
     rows = zip(stack.layer.tolist(), (stack.information * areas).tolist(), stack.rejected.tolist(), strict=True)
     return [Contribution(*row) for row in rows if row[0] >= 0]

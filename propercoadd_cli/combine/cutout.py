@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from propercoadd_cli.combine.cells import CellPlan
+from propercoadd_cli.combine.job import Job
 from propercoadd_cli.combine.layer import Layer
 from propercoadd_cli.combine.psf_parts import PsfPart, psf_parts
 from propercoadd_cli.combine.sampling import Sampling, sampling_of
@@ -44,18 +44,19 @@ class _Cutout(NamedTuple):
     rejected: int
 
 
-def cut_out(
-    layers: Sequence[Layer], chosen: Sequence[int], plan: CellPlan, box: Box, reject: bool, so_far: Stack | None = None
-) -> Stack | None:
-    """The `chosen` layers on the cell `box` and its margin, after the coadd `so_far`. None if none has data there."""
-    padded = plan.padded(box)
+def cut_out(job: Job, chosen: Sequence[int], box: Box, so_far: Stack | None = None) -> Stack | None:
+    """The `chosen` layers on the cell `box` and its margin, after the coadd `so_far`. None if none has data there.
+
+    The stack lies in the job's workspace, until this thread cuts out the next.
+    """
+    layers, plan, padded = job.layers, job.plan, job.plan.padded(box)
     cell = box.moved_to(padded)
     sources = []
     for index in chosen:
         sampling = sampling_of(layers[index].warp, padded, layers[index].shape, plan.cell_shape)
         if not sampling.window.is_empty:
             sources += [(index, sampling, part) for part in psf_parts(layers[index], sampling, cell)]
-    pixels, weight = (np.empty((len(sources) + 1, *padded.shape), np.float32) for _ in range(2))
+    pixels, weight = job.workspace.empty((2, len(sources) + 1, *padded.shape))
     planes = _Planes(*(np.zeros(padded.shape, kind) for kind in (np.uint8, np.float32, np.int32)))
     cutouts: list[_Cutout] = []
     if so_far is not None:
@@ -64,8 +65,8 @@ def cut_out(
         cutouts.append(_Cutout(*(getattr(so_far, name)[0] for name in _Cutout._fields)))
     for index, sampling, part in sources:
         slot = pixels[len(cutouts)], weight[len(cutouts)]
-        if cutout := _cut_frame(layers[index], sampling, part, plan, cell, reject, slot, planes):
-            cutouts.append(cutout._replace(layer=index))
+        if cutout := _cut_frame(job, index, sampling, part, cell, slot, planes):
+            cutouts.append(cutout)
     if not cutouts:
         return None
     columns = _Cutout(*zip(*cutouts, strict=True))._asdict()
@@ -76,17 +77,16 @@ def cut_out(
 
 
 def _cut_frame(
-    layer: Layer,
+    job: Job,
+    index: int,
     sampling: Sampling,
     part: PsfPart,
-    plan: CellPlan,
     cell: Box,
-    reject: bool,
     slot: tuple[np.ndarray, np.ndarray],
     planes: _Planes,
 ) -> _Cutout | None:
     """Fill the `slot` with pixels and weights, and add to the `planes`. None if the cell itself has no data."""
-    (pixels, weight), box = slot, sampling.window
+    layer, plan, box, (pixels, weight) = job.layers[index], job.plan, sampling.window, slot
     window = layer.windows.read(box)
     image, flags, is_coadd = window.image, _flags(layer, window, box), window.nframes is not None
     deep_noise, worst_noise = _fill_weight(weight, layer, window, sampling)
@@ -99,7 +99,7 @@ def _cut_frame(
     sky = layer.sky.on_box(box._replace(y1=box.y0 + 1) if layer.sky.is_constant else box)
     seen = normalise(image, flags, sky, sigma, layer.saturation)
     clipped = sampling.plane(np.where(flags & SATURATED, image, 0)) if seen & SATURATED else None
-    if reject and not is_coadd:
+    if job.reject and not is_coadd:
         photon_variance = 1 / (layer.gain * sigma) if layer.gain else np.nan
         mask_spikes(image, flags, part.stamp, (worst_noise / sigma) ** 2, photon_variance)
     flags = sampling.image(image, flags, pixels)
@@ -107,7 +107,7 @@ def _cut_frame(
         flags = np.where(part.region, flags, np.uint8(BAD))
         weight /= part.scale
     on_cell = flags[cell.slices]
-    if (on_cell & np.uint8(BAD | SATURATED) == BAD).all():
+    if on_cell[0, 0] and (on_cell & np.uint8(BAD | SATURATED) == BAD).all():
         return None
 
     apply_flags(flags, weight, planes.mask)
@@ -124,7 +124,7 @@ def _cut_frame(
         np.float32(flux_scale),
         photon_noise * layer.flux_scale * layer.psf.enclosed * plan.flux_unit,
         is_coadd,
-        -1,
+        index,
         0 if is_coadd else int(np.count_nonzero(on_cell & np.uint8(MaskBit.REJECTED))),
     )
 

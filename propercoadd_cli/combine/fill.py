@@ -42,15 +42,19 @@ def _prediction(stack: Stack, sky: SkyModel, coverage: Coverage) -> Prediction:
     """The sky, solved as closely as R depends on it."""
     # The share of a star in R that a plain mean would get wrong.
     stake = abs(coverage.sharpness() - 1) + _SHAPE_DIFFERENCE * (1 - coverage.share) * (coverage.frames > 0)
-    if stake.max() < _SETTLED_SHARE:
-        return Prediction.blank(stack)
-    stake = largest_nearby(stake, 1)
     light = sky.light * np.sqrt(np.sum(stack.flux_scale**2))
-    peak = largest_nearby(light, _NEARBY)
-    tolerance = np.full(stack.shape, np.inf, np.float32)
-    near = stack.cell.grown(_NEARBY).slices
-    tolerance[near] = (_SETTLED_SIGMAS + _SETTLED_SHARE * peak[near]) / np.maximum(stake[near], 1e-9)
-    return sky.solve(coverage, _stiffness(stake * light, stake * peak), tolerance)
+    peak, near = largest_nearby(light, _NEARBY), stack.cell.grown(_NEARBY).slices
+    allowed = np.full(stack.shape, np.inf, np.float32)
+    allowed[near] = _SETTLED_SIGMAS + _SETTLED_SHARE * peak[near]
+    if (_mean_of_nine(stake) * (light[1:-1, 1:-1] + 1) < allowed[1:-1, 1:-1]).all():
+        return Prediction.blank(stack)  # a few lone pixels on blank sky
+    stake = largest_nearby(stake, 1)
+    return sky.solve(coverage, _stiffness(stake * light, stake * peak), allowed / np.maximum(stake, 1e-9))
+
+
+def _mean_of_nine(image: np.ndarray) -> np.ndarray:
+    rows = image[:-2] + image[1:-1] + image[2:]
+    return (rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]) / 9
 
 
 def _stiffness(correction: np.ndarray, peak: np.ndarray) -> np.ndarray:

@@ -26,10 +26,11 @@ class ProperSum:
     def add(self, M_hat: np.ndarray, FP_hat: np.ndarray, N: np.ndarray | None = None) -> None:
         """One frame. N is None for white noise."""
         floor = self.epsilon * float(FP_hat[0, 0].real)
-        FQ_conj = FP_hat.conj() + floor
+        FQ_conj = FP_hat.conj()
+        FQ_conj += floor
         self.S_hat += FQ_conj * M_hat
         self.star += FQ_conj * FP_hat
-        self.variance += abs(FQ_conj) ** 2 * (1 if N is None else np.maximum(N, 0))
+        self.variance += abs(FQ_conj) ** 2 if N is None else abs(FQ_conj) ** 2 * N
         self._least_variance += _LEAST_NOISE * floor**2
 
     def coadd(self) -> tuple[np.ndarray, np.ndarray, float]:

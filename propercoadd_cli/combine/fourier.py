@@ -6,6 +6,8 @@ import numpy as np
 
 from propercoadd_cli.compiled.fft import irfft2
 
+_LARGEST_REMEMBERED = 400**2  # pixels; keeps the remembered transforms within 20 MB
+
 
 def stamp_transform(stamp: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """The transform of a stamp whose centre is put at the origin of an image of `shape`.
@@ -17,6 +19,18 @@ def stamp_transform(stamp: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     up, down = lines[half + 1 :], lines[:half][::-1]
     even_and_odd = np.concatenate([lines[half : half + 1], up + down, -1j * (up - down)])
     return (_cosines_and_sines(shape[0], half) @ even_and_odd.view(np.float32)).view(np.complex64)
+
+
+def remembered_transform(stamp: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """`stamp_transform` for a stamp that may be the same in every cell. The result is shared: never write to it."""
+    if shape[0] * shape[1] > _LARGEST_REMEMBERED:
+        return stamp_transform(stamp, shape)
+    return _remembered(stamp.astype(np.float32).tobytes(), len(stamp), shape)
+
+
+@lru_cache(maxsize=32)
+def _remembered(stamp: bytes, side: int, shape: tuple[int, int]) -> np.ndarray:
+    return stamp_transform(np.frombuffer(stamp, np.float32).reshape(side, side), shape)
 
 
 def noise_spectrum(covariance: np.ndarray, shape: tuple[int, int]) -> np.ndarray:

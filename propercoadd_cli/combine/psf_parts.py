@@ -27,7 +27,8 @@ def psf_parts(layer: Layer, sampling: Sampling, cell: Box) -> list[PsfPart]:
     psf = layer.psf
     if isinstance(psf, CellPsf):
         return _parts_of_coadd(psf, sampling, cell)
-    x, y = np.clip(sampling.geometry.centre, 0, np.subtract(layer.shape[::-1], 1)).tolist()
+    (x, y), (rows, columns) = sampling.geometry.centre.tolist(), layer.shape
+    x, y = min(max(x, 0), columns - 1), min(max(y, 0), rows - 1)
     return [PsfPart(psf.at(x, y), psf.fine_at(x, y), psf.oversampling)]
 
 

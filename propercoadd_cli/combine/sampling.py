@@ -16,6 +16,7 @@ from propercoadd_cli.compiled.resample import NODE_STEP, REACH, between_nodes, i
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.frame import BAD
 from propercoadd_cli.model.layout import Warp
+from propercoadd_cli.model.psf import fit_stamp
 
 _ON_GRID = 0.01  # pixels; a frame that strays less than this from whole-pixel steps over a cell is not interpolated
 _NEXT_NODES = np.array([-1, 0, 1]) * NODE_STEP
@@ -54,7 +55,7 @@ class Geometry:
 
     def psf(self, fine: np.ndarray, oversampling: int, half: int) -> np.ndarray:
         """A PSF of sum 1 on a finer grid, as the cell's pixels within `half` of a star on one of them see it."""
-        fine = np.pad(fine.astype(np.float32), REACH)
+        fine = fit_stamp(fine.astype(np.float32), len(fine) // 2 + REACH)
         lags = node_positions(2 * half + 1) - half
         nodes = Warp(self.jacobian * oversampling, len(fine) // 2 - self.fraction * oversampling).on_lattice(lags, lags)
         stamp = np.empty((2 * half + 1, 2 * half + 1), np.float32)
@@ -75,8 +76,8 @@ class Moved:
 
     def image(self, pixels: np.ndarray, flags: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Fill `out`, and return its flags."""
-        if self._covered.shape != out.shape:
-            out.fill(0)
+        x0, x1, y0, y1 = self._covered
+        out[:y0] = out[y1:] = out[:, :x0] = out[:, x1:] = 0
         out[self._covered.slices] = self._turned(pixels)
         return self.plane(flags, BAD)
 

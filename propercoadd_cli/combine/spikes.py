@@ -6,6 +6,7 @@ The sky is nowhere negative, so no light can make a pixel stand further above it
 import numpy as np
 
 from propercoadd_cli.compiled.cutout import flag_spikes
+from propercoadd_cli.model.psf import fit_stamp
 
 _SIGMAS = 5.0  # noise passes this in one pixel of a million
 _FRINGE_SIGMAS = 3.0  # beside a spike
@@ -30,7 +31,7 @@ def faintest_spike(psf: np.ndarray) -> float:
 
 def _shoulders(psf: np.ndarray) -> np.ndarray:
     """The least that two opposite neighbours of a pixel of the PSF hold on average, over it, in four directions."""
-    width, flat = len(psf) + 2, np.pad(psf, 1).ravel()
+    width, flat = len(psf) + 2, fit_stamp(psf, len(psf) // 2 + 1).ravel()
     bright, steps = (
         np.flatnonzero(flat >= _BRIGHT_PART * flat.max()),
         np.array([[1], [width], [width + 1], [width - 1]]),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from propercoadd_cli.combine.fourier import noise_spectrum, stamp_transform
+from propercoadd_cli.combine.fourier import noise_spectrum, remembered_transform, stamp_transform
 from propercoadd_cli.compiled import stack as sums
 from propercoadd_cli.compiled.fft import rfft2
 from propercoadd_cli.model.box import Box
@@ -82,12 +82,10 @@ class Stack:
 
     def transforms(self, j: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """M̂, F P̂ and N of one frame. N is None for white noise."""
-        is_white = np.count_nonzero(self.covariance[j]) == 1
-        return (
-            rfft2(self.pixels[j]),
-            stamp_transform(self.flux_scale[j] * self.psf[j], self.shape),
-            None if is_white else noise_spectrum(self.covariance[j], self.shape),
-        )
+        M_hat, star = rfft2(self.pixels[j]), self.flux_scale[j] * self.psf[j]
+        if np.count_nonzero(self.covariance[j]) == 1:  # not resampled, so its PSF may be that of the last cell
+            return M_hat, remembered_transform(star, self.shape), None
+        return M_hat, stamp_transform(star, self.shape), noise_spectrum(self.covariance[j], self.shape)
 
 
 def brightness(psf: np.ndarray) -> np.ndarray:

@@ -15,8 +15,9 @@ void for_each_rare(const T* values, Index size, const Test& matters, const Visit
     constexpr Index RUN = 64;
     for (Index start = 0; start < size; start += RUN) {
         const Index end = std::min(start + RUN, size);
-        Flags any = 0;
-        for (Index k = start; k < end; ++k) any |= static_cast<Flags>(matters(values[k]));
+        std::conditional_t<sizeof(T) == 1, Flags, int> any = 0;  // as wide as the values, so that nothing is packed
+        if (end - start < RUN) any = 1;
+        for (Index k = 0; k < RUN && end - start == RUN; ++k) any |= matters(values[start + k]);
         for (Index k = start; any && k < end; ++k) {
             if (matters(values[k])) visit(k);
         }
@@ -61,6 +62,7 @@ struct SpikeTest {
         Bounds found;
         const auto tighten = [&](float sum, float count, float shoulder_sum) {
             const float mean = sum / count, peak = std::max(mean, sum / shoulder_sum);
+            if (peak >= image[y][x]) return;
             const float own = variance + photon_variance * std::max(peak, 0.0F);
             const float others =
                 (variance + photon_variance * std::max(mean, 0.0F)) * count / (shoulder_sum * shoulder_sum);

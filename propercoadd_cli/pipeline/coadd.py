@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from propercoadd_cli.combine.cell import Job, combine_cell
+from propercoadd_cli.combine.cell import combine_cell
 from propercoadd_cli.combine.cells import plan_cells
+from propercoadd_cli.combine.job import Job
 from propercoadd_cli.combine.tally import Tally
 from propercoadd_cli.compiled.outliers import LEAST_EXPOSURES
 from propercoadd_cli.errors import CoaddError, UnusableFrame, unusable_frames

@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 
 from propercoadd_cli import CoaddError, Options, coadd_files, read_coadd
-from propercoadd_cli.combine.cell import Job, combine_cell
+from propercoadd_cli.combine.cell import combine_cell
 from propercoadd_cli.combine.cells import plan_cells
+from propercoadd_cli.combine.job import Job
 from propercoadd_cli.pipeline import resources
 from propercoadd_cli.pipeline.resources import allowed_cores
 from propercoadd_cli.pipeline.simulate import write_stack
