@@ -16,11 +16,11 @@ from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.psf import CellPsf
 
 _SIDE = 256
-# Less of a large cell is margin, and less of its work is Python's, which threads cannot share. But all of a cell on
-# the rim is refilled, so it pays only where there is no rim, or where a narrow one leaves most cells alone.
+# Less of a large cell is margin. But a partly covered cell takes more steps to fill, so it pays only where all frames
+# cover the output, or all but a narrow border.
 _LARGE_SIDE = 344
-_NO_RIM, _NARROW_RIM = 8, _LARGE_SIDE // 2  # pixels
-_LEAST_ACROSS = 4  # large cells, for a narrow rim
+_NO_BORDER, _NARROW_BORDER = 8, _LARGE_SIDE // 2  # pixels
+_LEAST_ACROSS = 4  # large cells, for a narrow border
 # Smaller cells, and the change of the PSF over half a usual one above which they are worth their cost.
 _SIDES_FOR_VARYING_PSF = {96: 0.06, 128: 0.02}
 _LEAST_MARGIN = 28  # for a FWHM up to 6 pixels, what wraps around from this far is lost in the noise
@@ -29,7 +29,7 @@ _MOST_MARGIN = 256  # bounds a cell's memory
 _MARGIN_PER_REACH = 1.5  # the filters reach further than the PSFs that they are made of
 _REACH_LIGHT = 0.99  # a PSF reaches as far as it takes to hold this share of its light
 _FRAMES_TRIED = 16  # enough to tell whether a stack's PSFs vary
-# A cell takes this many frames at a time, and then coadds those coadds, so that memory does not grow with the stack.
+# A cell takes this many frames at a time, after the coadd of those before, so that memory does not grow with the stack.
 # It is a constant because the pixels must not depend on the memory allowed.
 _BATCHES = {512**2: 32, inf: 24}  # by the most pixels that a padded cell may have
 _BYTES_PER_FRAME_PIXEL = 12  # its value, its weight, and what rejection notes
@@ -75,8 +75,8 @@ def plan_cells(shape: tuple[int, int], layers: Sequence[Layer]) -> CellPlan:
     margin = int(np.clip(4 * np.ceil(_MARGIN_PER_REACH * reach / 4), _LEAST_MARGIN, _MOST_MARGIN))
     sides = sorted(_side(layer) for layer in layers[:: -(-len(layers) // _FRAMES_TRIED)])
     side, whole = sides[(len(sides) - 1) // 2], Box.of(shape)
-    rim = _NARROW_RIM if min(shape) > _LEAST_ACROSS * _LARGE_SIDE else _NO_RIM
-    if all(not layer.psf.varies and layer.bounds.grown(rim).overlap(whole) == whole for layer in layers):
+    border = _NARROW_BORDER if min(shape) > _LEAST_ACROSS * _LARGE_SIDE else _NO_BORDER
+    if all(not layer.psf.varies and layer.bounds.grown(border).overlap(whole) == whole for layer in layers):
         side = _LARGE_SIDE
     plan = tile(shape, max(side, 2 * margin), margin)
     return replace(plan, boxes=divide_cells(plan.boxes, layers), flux_unit=1 / max(layer.amplitude for layer in layers))
@@ -107,7 +107,7 @@ def _side(layer: Layer) -> int:
     """The size of cell within which the layer's PSF is as good as constant."""
     if not layer.psf.varies:
         return _SIDE
-    if isinstance(layer.psf, CellPsf):  # its own cells tell; its PSFs also differ for the rim's sake
+    if isinstance(layer.psf, CellPsf):  # its own cells tell; its PSFs also differ with the coverage
         largest = np.diff(layer.psf.boxes)[:, ::2].max()
         return min((side for side in _SIDES_FOR_VARYING_PSF if largest <= side), default=_SIDE)
     rows, columns = layer.shape

@@ -97,8 +97,8 @@ def _mark_windows(found: np.ndarray, windows: np.ndarray) -> None:
     offsets = (windows - level) * (windows != 0) / np.maximum(np.minimum(high - level, level - low), 1)
     frame, y, x = np.unravel_index(np.flatnonzero(abs(offsets) > _SIGMAS), offsets.shape)
     # A trail pulls the mean, so that the other frames seem low there, but by less.
-    rivals = offsets[:, y, x]
-    is_cause = offsets[frame, y, x] * (rivals.max(axis=0) + rivals.min(axis=0)) > 0
+    all_frames = offsets[:, y, x]
+    is_cause = offsets[frame, y, x] * (all_frames.max(axis=0) + all_frames.min(axis=0)) > 0
     blocks = found.reshape(len(found), -1, BLOCK, found.shape[2] // BLOCK, BLOCK)
     for up, across in np.ndindex(2, 2):
         blocks[frame[is_cause], y[is_cause] + up, :, x[is_cause] + across] = True

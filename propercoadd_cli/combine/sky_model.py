@@ -19,7 +19,7 @@ from propercoadd_cli.compiled.cutout import bridge, largest_nearby
 from propercoadd_cli.compiled.fft import irfft2, next_side, rfft2
 from propercoadd_cli.compiled.stack import project_residuals, subtract_gaps, trimmed_mean
 
-_PSF_MISFIT = 0.02  # rms share of the PSFs that their components may leave out; fluxes err by about its square
+_PSF_MISFIT = 0.03  # rms share of the PSFs that their components may leave out; fluxes err by about its square
 _MOST_COMPONENTS = 8  # enough for seeing, ellipticity and shifts; bounds the time for speckles
 _RIDGE = 1e-3  # at a stiffness of 1, frequencies with a lower |P̂_R|² are not solved for
 _NARROW_GAP = 2  # pixels; a PSF reaches across twice as many, so steps need not be lengthened there

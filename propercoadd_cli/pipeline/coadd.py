@@ -12,7 +12,6 @@ from propercoadd_cli.combine.cell import combine_cell
 from propercoadd_cli.combine.cells import plan_cells
 from propercoadd_cli.combine.job import Job
 from propercoadd_cli.combine.tally import Tally
-from propercoadd_cli.compiled.outliers import LEAST_EXPOSURES
 from propercoadd_cli.errors import CoaddError, UnusableFrame, unusable_frames
 from propercoadd_cli.io.coadd_file import CoaddWriter
 from propercoadd_cli.io.depfile import check_speakable
@@ -27,12 +26,11 @@ from propercoadd_cli.pipeline.exposures import alike_joined, exposures, frame_wa
 from propercoadd_cli.pipeline.gather import Stack, fill_in, gather, mixed_filters, split
 from propercoadd_cli.pipeline.measure import MeasuredStack, measure
 from propercoadd_cli.pipeline.resources import Task, threads_to_start
+from propercoadd_cli.pipeline.shortfalls import rejection_warnings, sampling_warnings
 from propercoadd_cli.pipeline.workers import Workers, hire
 from propercoadd_cli.version import __version__
 
 log = logging.getLogger(__name__)
-
-_NOTABLE_UNTESTED = 0.5  # of the area; every dithered stack has a thin border of partial coverage
 
 
 @dataclass(frozen=True)
@@ -185,14 +183,9 @@ def _refuse_mixed_filters(stack: Stack, options: Options) -> None:
 def _late_warnings(measured: MeasuredStack, tally: Tally, inputs: Sequence[Exposure], options: Options) -> list[str]:
     warnings = alike_joined((name, f"left out: {reason}") for name, reason in left_out(measured, tally))
     used = sum(row.used for row in inputs)
-    if options.reject and used < LEAST_EXPOSURES:
-        warnings.append(f"Cosmic rays and trails stay in: rejection needs {LEAST_EXPOSURES} exposures, not {used}.")
-    elif options.reject and tally.untested_share > _NOTABLE_UNTESTED:
-        warnings.append(
-            f"Cosmic rays and trails stay in {tally.untested_share:.0%} of the covered area: rejection needs "
-            f"{LEAST_EXPOSURES} exposures at a pixel. NFRAMES shows where there are fewer."
-        )
-    return warnings + _noise_warnings(tally, options)
+    if options.reject:
+        warnings += rejection_warnings(measured, tally, used)
+    return warnings + sampling_warnings(measured) + _noise_warnings(tally, options)
 
 
 def _noise_warnings(tally: Tally, options: Options) -> list[str]:

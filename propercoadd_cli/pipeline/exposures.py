@@ -83,7 +83,7 @@ def _pixel_size(member: Member) -> float:
 def _information(member: Member) -> float:
     """The squared signal-to-noise ratio of a unit star, times the frame's area on the output."""
     layer = member.layer()
-    stamp = layer.psf.at(*Box.of(layer.shape).centre)
+    stamp = layer.psf.oversampling * layer.psf.fine_at(*Box.of(layer.shape).centre)
     slow_noise = 1.0 if layer.correlation is None else float(layer.correlation.sum())
     area = layer.shape[0] * layer.shape[1] * _pixel_size(member) ** 2
     return layer.amplitude**2 * float(np.vdot(stamp, stamp)) / slow_noise * area

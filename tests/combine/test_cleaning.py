@@ -67,7 +67,7 @@ def test_stars_along_a_masked_column_scatter_as_their_errors_say():
 
 @pytest.mark.parametrize("columns", [1, 3])
 @pytest.mark.parametrize("absent", [(0,), (1,), (2, 3, 4, 5)])
-def test_a_masked_column_through_a_star_keeps_its_flux_in_a_cell_with_a_rim(absent, columns):
+def test_a_masked_column_through_a_star_keeps_its_flux_in_a_partly_covered_cell(absent, columns):
     images, psfs = frames(SHAPE, [(150, 90, 1e5)], FWHMS)
     masks = masks_with(np.s_[:, :30], absent)
     masks[0][:, 150 : 150 + columns] = True
@@ -147,7 +147,7 @@ def test_outliers_of_every_kind_go(count, frame):
 
 
 @pytest.mark.parametrize("frame", [0, 3])
-def test_a_cosmic_ray_on_a_star_goes_on_a_rim_of_typical_frames(frame):
+def test_a_cosmic_ray_on_a_star_goes_where_typical_frames_are_left(frame):
     images, psfs = frames(SHAPE, [(60, 25, 1e4)], np.geomspace(2.4, 5.5, 12))
     images[frame][19:26, 60] += 0.8 * images[frame].max()
     for absent in (1, 4, 6, 8, 11):
@@ -156,7 +156,7 @@ def test_a_cosmic_ray_on_a_star_goes_on_a_rim_of_typical_frames(frame):
 
 
 @pytest.mark.parametrize("absent", [(0,), (0, 1, 2), (5,), (3, 4, 5), (0, 5), (1, 2, 3)])
-def test_no_star_on_a_rim_is_taken_for_an_outlier(absent):
+def test_no_partly_covered_star_is_taken_for_an_outlier(absent):
     rng = np.random.default_rng(2)
     stars = [(30 + 32 * (k % 6) + rng.random(), 30 + 40 * (k // 6), 10 ** (2.7 + k / 9)) for k in range(24)]
     images, psfs = frames(SHAPE, stars, FWHMS)

@@ -111,7 +111,7 @@ def test_f_r_follows_noise_that_varies_across_a_frame():
     assert [fit_star(coadd, x, 30)[0] for x in (30, 200)] == pytest.approx([1e5, 1e5], rel=0.002)
 
 
-def test_large_cells_inside_a_narrow_rim_keep_fluxes_and_noise():
+def test_large_cells_inside_a_narrow_border_keep_fluxes_and_noise():
     rng, shape = np.random.default_rng(7), (1400, 1400)
     places = [(x, y) for x in (16, 40, 279, 700, 1380) for y in (18, 560, 1382)]
     shots = (2.8, 0, (0, 0)), (3.4, 1, (25, -10)), (3.0, -1, (-20, 30)), (3.8, 0.5, (5, 35))
