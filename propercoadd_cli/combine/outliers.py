@@ -21,10 +21,10 @@ _WINDOW_CLIP = 3.5  # sigmas that a pixel may add to a window, so that a short t
 # Model errors are standard deviations, as shares of the contrast.
 _PSF_ERROR = 0.06  # real PSFs are known no better in every pixel
 _MISSED_SIGMAS = 4.0  # the worst pixel that the model is known to miss counts as so many
-_ALIASING_ERROR = 0.5  # times P̂ at the Nyquist frequency: one grid cannot hold a star between its pixels
+_ALIASING_ERROR = 1.0  # times P̂ at the Nyquist frequency: one grid cannot hold a star between its pixels
 _NEARBY = 2  # pixels
 _SMOOTH_LIGHT = 0.3  # counts for this much beside a star's peak: only flat fields and colours differ there
-_GLARE, _GLARE_REACH = 0.02, 10  # a star's wings are uncertain by this share of its core's error, so many pixels out
+_GLARE = {10: 0.02, 25: 3e-4}  # within so many pixels of a star, this share of it: its wings, and the model's ripples
 _NOISE_PEAKS = 2.0  # sigmas of the mean: the contrast that noise alone has
 _UNSEEN, _UNSEEN_REACH = 3.0, 6  # near saturated pixels the light is unknown: it counts as so many times their level
 _WRAPPED = 10  # times the contrast, outside the zone
@@ -69,7 +69,7 @@ def _contrast(light: np.ndarray, noise: float) -> np.ndarray:
     """The flux that a model of each pixel may get wrong, beyond the `noise` of the light."""
     highest, lowest = largest_nearby(light, _NEARBY), -largest_nearby(-light, _NEARBY)
     contrast = np.maximum(highest - (1 - _SMOOTH_LIGHT) * lowest - noise, 0)
-    return np.maximum(contrast, _GLARE * largest_nearby(contrast, _GLARE_REACH))
+    return np.max([contrast, *(share * largest_nearby(contrast, reach) for reach, share in _GLARE.items())], axis=0)
 
 
 def _model_error(psf: np.ndarray, modelled: np.ndarray, typical: np.ndarray) -> np.ndarray:
@@ -77,7 +77,7 @@ def _model_error(psf: np.ndarray, modelled: np.ndarray, typical: np.ndarray) -> 
     signs = (-1) ** np.arange(psf.shape[1])
     aliasing = max(abs(psf.sum(axis=axis) @ signs).max() for axis in (1, 2))
     unknown = (_PSF_ERROR + _ALIASING_ERROR * aliasing) * np.maximum(psf.max(axis=(1, 2)) / typical.max(), 1)
-    missed = abs(psf - modelled) / np.maximum(_contrast(typical, 0), _GLARE * typical.max())
+    missed = abs(psf - modelled) / np.maximum(_contrast(typical, 0), max(_GLARE.values()) * typical.max())
     return unknown + missed.max(axis=(1, 2)) / _MISSED_SIGMAS
 
 

@@ -12,7 +12,7 @@ _SIGMAS = 5.0  # noise passes this in one pixel of a million
 _FRINGE_SIGMAS = 3.0  # beside a spike
 # Stars may be sharper than the PSF says. Squaring a Gaussian's shoulders allows for 30% in width,
 _SAFETY_POWER = 2
-_ROUNDEST = 0.55  # and this for stars of FWHM 2.5 in a frame whose PSF is given as wide
+_ROUNDEST = 0.6 ** np.array([1, 1, 2, 2])  # and these for stars of FWHM 2.4 in a frame whose PSF is given as wide
 _BRIGHT_PART = 0.05  # of the peak; speckles may be sharper than the core, but fainter pixels are mostly noise
 UNKNOWN_PHOTON_VARIANCE = 0.1  # for a sigma of light, where no gain is known: a sky of 100 electrons
 

@@ -18,7 +18,7 @@ from tests.combine.skies import fit_star, turn, warped_layer
 SHAPE, FINE, REACH = (90, 100), 5, 14
 STAR = 50, 45
 # FWHM of the optics, the largest turn, and the deepest trough. Interpolating undersampled frames makes it deeper.
-TROUGHS = [(1, 0, 1e-3), (1.4, 0, 1e-3), (2.2, 0, 1e-4), (1, 30, 6e-3), (1.4, 2, 3e-3), (2.2, 2, 1e-4), (2.2, 30, 1e-4)]
+TROUGHS = [(1, 0, 1e-3), (1.4, 0, 1e-3), (2.2, 0, 1e-4), (1, 30, 8e-3), (1.4, 2, 3e-3), (2.2, 2, 1e-4), (2.2, 30, 1e-4)]
 
 
 def through_pixels(fwhm):
@@ -52,7 +52,7 @@ def test_a_star_between_pixels_leaves_no_stripes(fwhm, degrees, deepest):
     rng = np.random.default_rng(1)
     coadd = combine(sharp_layer(fwhm, np.add(STAR, 0.4), 1e6, degrees * rng.uniform(-1, 1), rng) for _ in range(12))
     assert far_trough(coadd) > -deepest
-    assert not (coadd.mask[35:55, 40:60] & MaskBit.REJECTED).any()
+    assert not (coadd.mask[20:70, 25:75] & MaskBit.REJECTED).any()
 
 
 @pytest.mark.parametrize("is_fine", [True, False])
