@@ -47,6 +47,7 @@ build/lint/%: $(COMPILED)/%.cpp $(HEADERS) $(COMPILED)/.clang-tidy | $(VENV)/has
 
 bench: $(VENV)/has-tools
 	$(BIN)/python -m benchmarks.run
+	$(BIN)/python -m benchmarks.gaps
 	$(BIN)/python -m benchmarks.speckle
 
 paper: $(VENV)/has-tools

@@ -24,7 +24,7 @@ SNOISE_SIGMA = 3  # of its own error, by which SNOISE must exceed 1: so one good
 
 class MaskBit(IntFlag):
     NO_DATA = 1
-    SATURATED = 2  # in every frame that covers the pixel: the value is a lower limit
+    SATURATED = 2  # in every frame, so the value is a lower limit; or spoiled by such a neighbour
     FILLED = 4  # some frames had no good value here and were filled in
     REJECTED = 8
 
