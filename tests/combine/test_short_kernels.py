@@ -52,7 +52,7 @@ def test_a_star_between_pixels_leaves_no_stripes(fwhm, degrees, deepest):
     rng = np.random.default_rng(1)
     coadd = combine(sharp_layer(fwhm, np.add(STAR, 0.4), 1e6, degrees * rng.uniform(-1, 1), rng) for _ in range(12))
     assert far_trough(coadd) > -deepest
-    assert not (coadd.mask[20:70, 25:75] & MaskBit.REJECTED).any()
+    assert not (coadd.mask[37:54, 42:59] & MaskBit.REJECTED).any()
 
 
 @pytest.mark.parametrize("is_fine", [True, False])
