@@ -1,19 +1,19 @@
 """Find what appears in few frames, by holding each against what the others show.
 
-An outlier is a residual from the other frames that is large beside one variance: the sky's, the photons', the
-prediction's own, and a model error in proportion to the light nearby. That test is made twice. The first time the sky
-is taken as blank, so the model error must cover the differences in seeing. The second time every pixel is judged
-afresh, against the sky that the pixels left by the first give.
+An outlier is a residual from the other frames' sky that is large beside one variance: the sky's, the photons', the
+prediction's own, and a model error in proportion to the contrast of the light nearby. That sky must not hold the
+outliers itself, so it is made without what is far from the frames' mean, allowing for their differences in seeing.
 """
 
 import numpy as np
 
-from propercoadd_cli.combine.sky_model import Prediction, SkyModel
+from propercoadd_cli.combine.sky_model import SkyModel
 from propercoadd_cli.combine.spikes import UNKNOWN_PHOTON_VARIANCE
 from propercoadd_cli.combine.stack import Stack, brightness
 from propercoadd_cli.combine.trails import extend_trails
 from propercoadd_cli.compiled.cutout import largest_nearby
-from propercoadd_cli.compiled.outliers import BLOCK, LEAST_EXPOSURES, Frames, Planes, Verdicts, find_outliers
+from propercoadd_cli.compiled.outliers import BLOCK, LEAST_EXPOSURES, Frames, Planes, find_outliers
+from propercoadd_cli.compiled.stack import Clipping
 from propercoadd_cli.model.coadd import MaskBit
 
 _SIGMAS = 5.8  # noise gives one such pixel in 150 million
@@ -21,10 +21,9 @@ _WINDOW_CLIP = 3.5  # sigmas that a pixel may add to a window, so that a short t
 # Model errors are standard deviations, as shares of the contrast.
 _PSF_ERROR = 0.06  # real PSFs are known no better in every pixel
 _MISSED_SIGMAS = 4.0  # the worst pixel that the model is known to miss counts as so many
-_ALIASING_ERROR = 1.0  # times P̂ at the Nyquist frequency: one grid cannot hold a star between its pixels
 _NEARBY = 2  # pixels
 _SMOOTH_LIGHT = 0.3  # counts for this much beside a star's peak: only flat fields and colours differ there
-_GLARE = {10: 0.02, 25: 3e-4}  # within so many pixels of a star, this share of it: its wings, and the model's ripples
+_GLARE = {4: 0.1, 10: 0.02, 25: 3e-4}  # so many pixels from a star, this share of it: its wings, and ripples
 _NOISE_PEAKS = 2.0  # sigmas of the mean: the contrast that noise alone has
 _UNSEEN, _UNSEEN_REACH = 3.0, 6  # near saturated pixels the light is unknown: it counts as so many times their level
 _WRAPPED = 10  # times the contrast, outside the zone
@@ -34,58 +33,56 @@ _WINDOW_STEP = 3  # between the windows that give a frame's level and scatter
 def mask_outliers(stack: Stack, sky: SkyModel) -> None:
     if stack.is_coadd.all() or len(stack) + stack.extra_exposures.max() < LEAST_EXPOSURES:
         return
-    contrast = _contrast(sky.light, _NOISE_PEAKS / np.sqrt(np.sum(stack.flux_scale**2)))
-    contrast = _WRAPPED * np.maximum(contrast, _UNSEEN * largest_nearby(stack.lower_limit, _UNSEEN_REACH))
-    contrast[stack.zone.slices] /= _WRAPPED
+    contrast = _contrast_of_stack(stack, sky.light)
+    typical = np.sort(stack.psf, axis=0)[(len(stack) - 1) // 2]
+    prediction = sky.estimate(Clipping(contrast, _model_error(stack, typical, typical), _SIGMAS))
+
+    photons = stack.photon_noise / brightness(stack.psf)
+    photons = np.where(np.isnan(photons), UNKNOWN_PHOTON_VARIANCE * stack.flux_scale, photons)
+    frames = Frames(stack.flux_scale, photons, _model_error(stack, sky.modelled_psfs(), typical), ~stack.is_coadd)
     planes = Planes(sky.light, contrast, stack.extra_exposures)
-    typical_psf = np.sort(stack.psf, axis=0)[(len(stack) - 1) // 2]
+    verdicts = find_outliers(stack.pixels, stack.weight, *prediction, frames, planes, _SIGMAS, _WINDOW_CLIP)
 
-    error = _model_error(stack.psf, typical_psf, typical_psf)
-    verdicts = _test(stack, Prediction.blank(stack), error, planes, None)
-    suspects = _with_fringes(verdicts.outliers, stack.pixels.shape)
-
-    weight = stack.weight.ravel()
-    kept, weight[suspects] = weight[suspects], 0
-    prediction = sky.estimate()
-    weight[suspects] = kept
-
-    error = _model_error(stack.psf, sky.modelled_psfs(), typical_psf)
-    verdicts = _test(stack, prediction, error, planes, _WINDOW_CLIP)
-    found = np.zeros(stack.pixels.shape, bool)
-    found.ravel()[_with_fringes(verdicts.outliers, found.shape)] = True
+    found = _with_fringes(verdicts.outliers, stack.pixels.shape)
     _mark_windows(found, verdicts.windows)
     extend_trails(found, stack, sky.light)
     _reject(stack, np.flatnonzero(found), verdicts.tested)
 
 
-def _test(stack: Stack, prediction: Prediction, error: np.ndarray, planes: Planes, clip: float | None) -> Verdicts:
-    scale, photons = stack.flux_scale, stack.photon_noise / brightness(stack.psf)
-    photons = np.where(np.isnan(photons), UNKNOWN_PHOTON_VARIANCE * scale, photons)
-    frames = Frames(scale, photons, error * scale, ~stack.is_coadd)
-    return find_outliers(stack.pixels, stack.weight, *prediction, frames, planes, _SIGMAS, clip)
+def _contrast_of_stack(stack: Stack, light: np.ndarray) -> np.ndarray:
+    contrast = _contrast(light, _NOISE_PEAKS / np.sqrt(np.sum(stack.flux_scale**2)))
+    if stack.lower_limit.any():
+        contrast = np.maximum(contrast, _UNSEEN * largest_nearby(stack.lower_limit, _UNSEEN_REACH))
+    contrast *= _WRAPPED
+    contrast[stack.zone.slices] /= _WRAPPED
+    return contrast
 
 
 def _contrast(light: np.ndarray, noise: float) -> np.ndarray:
     """The flux that a model of each pixel may get wrong, beyond the `noise` of the light."""
     highest, lowest = largest_nearby(light, _NEARBY), -largest_nearby(-light, _NEARBY)
-    contrast = np.maximum(highest - (1 - _SMOOTH_LIGHT) * lowest - noise, 0)
-    return np.max([contrast, *(share * largest_nearby(contrast, reach) for reach, share in _GLARE.items())], axis=0)
+    contrast = glare = np.maximum(highest - (1 - _SMOOTH_LIGHT) * lowest - noise, 0)
+    for reach, share in _GLARE.items():
+        glare = np.maximum(glare, share * largest_nearby(contrast, reach))
+    return glare
 
 
-def _model_error(psf: np.ndarray, modelled: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """For each frame, as a share of the contrast: what no PSF tells, and what the model is known to miss."""
-    signs = (-1) ** np.arange(psf.shape[1])
+def _model_error(stack: Stack, modelled: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """In each frame, for a unit of contrast: what no PSF tells, and what the `modelled` ones are known to miss."""
+    psf, signs = stack.psf, (-1) ** np.arange(stack.psf.shape[1])
+    # One grid cannot hold a star between its pixels. It errs by about P̂ at the Nyquist frequency.
     aliasing = max(abs(psf.sum(axis=axis) @ signs).max() for axis in (1, 2))
-    unknown = (_PSF_ERROR + _ALIASING_ERROR * aliasing) * np.maximum(psf.max(axis=(1, 2)) / typical.max(), 1)
+    unknown = (_PSF_ERROR + aliasing) * np.maximum(psf.max(axis=(1, 2)) / typical.max(), 1)
     missed = abs(psf - modelled) / np.maximum(_contrast(typical, 0), max(_GLARE.values()) * typical.max())
-    return unknown + missed.max(axis=(1, 2)) / _MISSED_SIGMAS
+    return stack.flux_scale * (unknown + missed.max(axis=(1, 2)) / _MISSED_SIGMAS)
 
 
 def _with_fringes(places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Flat indices into a stack, each with its eight neighbours."""
+    """A mask of these flat indices into a stack, each with its eight neighbours."""
     frame, y, x = (axis[:, None, None] for axis in np.unravel_index(places, shape))
-    steps = np.arange(-1, 2)
-    return np.ravel_multi_index((frame, y + steps[:, None], x + steps), shape, mode="clip").ravel()
+    found, steps = np.zeros(shape, bool), np.arange(-1, 2)
+    found[frame, np.clip(y + steps[:, None], 0, shape[1] - 1), np.clip(x + steps, 0, shape[2] - 1)] = True
+    return found
 
 
 def _mark_windows(found: np.ndarray, windows: np.ndarray) -> None:

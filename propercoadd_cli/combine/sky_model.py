@@ -17,7 +17,7 @@ from propercoadd_cli.combine.fourier import central_stamp, stamp_transform
 from propercoadd_cli.combine.stack import Coverage, Stack
 from propercoadd_cli.compiled.cutout import bridge, largest_nearby
 from propercoadd_cli.compiled.fft import irfft2, next_side, rfft2
-from propercoadd_cli.compiled.stack import project_residuals, subtract_gaps, trimmed_mean
+from propercoadd_cli.compiled.stack import NO_CLIPPING, Clipping, project_residuals, subtract_gaps, trimmed_mean
 
 _PSF_MISFIT = 0.03  # rms share of the PSFs that their components may leave out; fluxes err by about its square
 _MOST_COMPONENTS = 8  # enough for seeing, ellipticity and shifts; bounds the time for speckles
@@ -58,11 +58,11 @@ class SkyModel:
         kept = [central_stamp(own, side // 2) for own in filters * power / (power + _RIDGE * power[0, 0])]
         return np.tensordot(self._loadings / self._stack.flux_scale[:, None], kept, 1)
 
-    def estimate(self) -> Prediction:
-        """T so far. At first that is the direct solution, with the frames' mean standing in for their gaps."""
+    def estimate(self, clipping: Clipping = NO_CLIPPING) -> Prediction:
+        """T so far. At first that is the direct solution, with the `mean` standing in for gaps and what is clipped."""
         if self._images is None:
             stack, scales = self._stack, self._stack.flux_scale[:, None]
-            sums = project_residuals(stack.pixels, stack.weight, scales, self.mean[None], self._loadings)
+            sums = project_residuals(stack.pixels, stack.weight, scales, self.mean[None], self._loadings, clipping)
             means = (share * self.mean for share in stack.flux_scale @ self._loadings)
             self._images = self._from_sky(self._to_sky(map(np.add, sums, means)))
         return Prediction(self._loadings, self._images[:-1])

@@ -2,27 +2,13 @@
 #include <limits>
 
 #include "loops.hpp"
+#include "sparse.hpp"
 
 namespace {
 
 using Flags = std::uint8_t;
 constexpr Flags BAD = 1, SATURATED = 2, REJECTED = 8, UNUSABLE = BAD | SATURATED;
 constexpr float WILDEST = 1e9F;  // keeps the squares and sums of a corrupt pixel within float32
-
-// Calls `visit` with each index whose value `matters`. It is quick where they are few.
-template <typename T, typename Test, typename Visit>
-void for_each_rare(const T* values, Index size, const Test& matters, const Visit& visit) {
-    constexpr Index RUN = 64;
-    for (Index start = 0; start < size; start += RUN) {
-        const Index end = std::min(start + RUN, size);
-        std::conditional_t<sizeof(T) == 1, Flags, int> any = 0;  // as wide as the values, so that nothing is packed
-        if (end - start < RUN) any = 1;
-        for (Index k = 0; k < RUN && end - start == RUN; ++k) any |= matters(values[start + k]);
-        for (Index k = start; any && k < end; ++k) {
-            if (matters(values[k])) visit(k);
-        }
-    }
-}
 
 VECTORISED Flags normalise_window(Array<float, 2> image, Array<Flags, 2> flags, Input<float, 2> sky, float scale,
                                   float saturation) {

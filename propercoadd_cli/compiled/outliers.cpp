@@ -174,7 +174,6 @@ VECTORISED std::vector<Index> find_outliers(Input<float, 3> pixels, Input<float,
         row.read(pixels, weight, loadings, modes, shared, y);
         row.judge(limit, [&](Index j, Index x) { outliers.push_back((j * height + y) * width + x); });
         for (Index x = 0; x < width; ++x) tested[y][x] = row.is_tested(x);
-        if (windows.size() == 0) continue;
         row.add_to_windows(shared[CONTRAST][y].data, clip, columns.data());
         if (y % BLOCK < BLOCK - 1) continue;
         lower.swap(upper);

@@ -42,17 +42,17 @@ def find_outliers(
     frames: Frames,
     planes: Planes,
     limit: float,
-    clip: float | None,
+    clip: float,
 ) -> Verdicts:
     """A residual, pixels - prediction, has the variance 1 / weight + photon_variance light + (model_error contrast)².
 
     Its offset is from the other frames' mean residual, whose variance counts too. At each pixel the worst offset
     beyond `limit` sigma goes, then the next, while LEAST_EXPOSURES are left to vote. In windows the model's error adds
-    up coherently, and an offset counts for `clip` sigma at most; with no `clip` there are no windows.
+    up coherently, and an offset counts for `clip` sigma at most.
     """
     count, rows, columns = pixels.shape
     tested = np.empty((rows, columns), bool)
-    windows = np.empty((count if clip else 0, rows // BLOCK - 1, columns // BLOCK - 1), np.float32)
+    windows = np.empty((count, rows // BLOCK - 1, columns // BLOCK - 1), np.float32)
     tables = np.array(frames, np.float32).T.copy(), np.array(planes, np.float32)
-    outliers = _loops.find_outliers(pixels, weight, loadings, flat(modes), *tables, limit, clip or 0, tested, windows)
+    outliers = _loops.find_outliers(pixels, weight, loadings, flat(modes), *tables, limit, clip, tested, windows)
     return Verdicts(outliers, tested, windows)

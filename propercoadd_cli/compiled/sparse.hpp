@@ -16,3 +16,19 @@ Index next_set(Input<Byte, 1> row, Index x) {
     while (x < row.size() && !row[x]) ++x;
     return x;
 }
+
+// Calls `visit` with each index whose value `matters`. It is quick where they are few.
+template <typename T, typename Test, typename Visit>
+void for_each_rare(const T* values, Index size, const Test& matters, const Visit& visit) {
+    constexpr Index RUN = 64;
+    for (Index start = 0; start < size; start += RUN) {
+        const Index end = std::min(start + RUN, size);
+        std::conditional_t<sizeof(T) == 1, std::uint8_t, int> any =
+            0;  // as wide as the values, so that nothing is packed
+        if (end - start < RUN) any = 1;
+        for (Index k = 0; k < RUN && end - start == RUN; ++k) any |= matters(values[start + k]);
+        for (Index k = start; any && k < end; ++k) {
+            if (matters(values[k])) visit(k);
+        }
+    }
+}

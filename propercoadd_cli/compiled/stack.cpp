@@ -79,14 +79,29 @@ VECTORISED std::vector<Index> sum_coverage(Input<float, 2> weight, float full, I
 }
 EXPORT(sum_coverage);
 
+// Zero where a residual is more than `limit` times the noise and the model's error together.
+Run within(const Run& residual, const float* weights, const float* contrast, float error, float limit) {
+    std::array<float, RUN> kept;
+    run_at(kept.data()) = residual;
+#pragma omp simd
+    for (Index x = 0; x < RUN; ++x) {
+        const float model = error * contrast[x], square = kept[x] * kept[x] * (1 / (limit * limit));
+        kept[x] *= static_cast<float>(weights[x] * (square - model * model) <= 1);
+    }
+    return run_at(kept.data());
+}
+
 VECTORISED void project_residuals(Input<float, 2> pixels, Input<float, 2> weight, float full, Input<float, 2> loadings,
-                                  Input<float, 2> modes, Input<float, 2> mixing, Array<float, 2> sums) {
+                                  Input<float, 2> modes, Input<float, 2> mixing, Input<float, 1> contrast,
+                                  Input<float, 1> errors, float limit, Array<float, 2> sums) {
     for (Index start = 0; start < pixels.shape[1]; start += RUN) {
         Run totals[MOST_MODES]{};
         for (Index j = 0; j < pixels.shape[0]; ++j) {
             const float *values = &pixels[j][start], *weights = &weight[j][start];
             prefetch(values, 8 * RUN), prefetch(weights, 8 * RUN);
-            const Run residual = trust(weights, full) * (run_at(values) - predict(loadings[j], modes, start));
+            Run residual = run_at(values) - predict(loadings[j], modes, start);
+            if (errors.size()) residual = within(residual, weights, &contrast[start], errors[j], limit);
+            residual *= trust(weights, full);
             for (Index k = 0; k < MOST_MODES; ++k) totals[k] += mixing[j][k] * residual;
         }
         for (Index k = 0; k < sums.shape[0]; ++k) run_at(&sums[k][start]) = totals[k];

@@ -22,6 +22,17 @@ class Coverage(NamedTuple):
     gaps: np.ndarray  # where trust is below 1, in the form that `subtract_gaps` and `fill_gaps` take
 
 
+class Clipping(NamedTuple):
+    """A residual counts as 0 beyond so many `sigmas` of the variance 1 / weight + (model_error contrast)²."""
+
+    contrast: np.ndarray  # [y, x]
+    model_error: np.ndarray  # [frame]
+    sigmas: float
+
+
+NO_CLIPPING = Clipping(np.zeros(0, np.float32), np.zeros(0), np.inf)
+
+
 def flat(planes: np.ndarray) -> np.ndarray:
     return planes.reshape(len(planes), planes.shape[1] * planes.shape[2])
 
@@ -43,12 +54,20 @@ def coverage(weight: np.ndarray, shares: np.ndarray) -> Coverage:
 
 
 def project_residuals(
-    pixels: np.ndarray, weight: np.ndarray, loadings: np.ndarray, modes: np.ndarray, mixing: np.ndarray
+    pixels: np.ndarray,
+    weight: np.ndarray,
+    loadings: np.ndarray,
+    modes: np.ndarray,
+    mixing: np.ndarray,
+    clipping: Clipping = NO_CLIPPING,
 ) -> np.ndarray:
     """For each column k of `mixing`: Σ_j mixing[j, k] trust_j (pixels_j - prediction_j)."""
     sums = np.empty((mixing.shape[1], *pixels.shape[1:]), np.float32)
     mixing = np.pad(mixing, [(0, 0), (0, MOST_MODES - mixing.shape[1])])
-    _loops.project_residuals(flat(pixels), flat(weight), FULL_WEIGHT, loadings, flat(modes), mixing, flat(sums))
+    limits = clipping.contrast.ravel(), np.asarray(clipping.model_error, np.float32), clipping.sigmas
+    _loops.project_residuals(
+        flat(pixels), flat(weight), FULL_WEIGHT, loadings, flat(modes), mixing, *limits, flat(sums)
+    )
     return sums
 
 

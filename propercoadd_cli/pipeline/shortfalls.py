@@ -30,7 +30,7 @@ def rejection_warnings(measured: MeasuredStack, tally: Tally, used: int) -> list
     limits = [faintest_spike(layer.psf.at(*Box.of(layer.shape).centre)) for layer in layers]
     if limits and (limit := np.median(limits)) > _NOTABLE_SPIKE:
         warnings.append(
-            f"The PSF is too sharp to tell hot pixels of under {limit:.0f} sigma from stars in one frame. They go "
+            f"The PSF is too sharp to tell hot pixels of under {limit:.3g} sigma from stars in one frame. They go "
             f"only where {LEAST_EXPOSURES} or more dithered exposures overlap."
         )
     return warnings

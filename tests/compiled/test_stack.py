@@ -48,6 +48,11 @@ def test_projections_and_fills(case):
     found = stack.project_residuals(pixels, weight, loadings, modes, mixing)
     np.testing.assert_allclose(found, np.tensordot(mixing.T, own * (pixels - prediction), 1), atol=1e-4)
 
+    contrast, residual = abs(pixels[1]), pixels - prediction
+    found = stack.project_residuals(pixels, weight, loadings, modes, mixing, stack.Clipping(contrast, scale, 0.7))
+    residual *= residual**2 < 0.7**2 * (1 / np.maximum(weight, 1e-9) + (scale[:, None, None] * contrast) ** 2)
+    np.testing.assert_allclose(found, np.tensordot(mixing.T, own * residual, 1), atol=1e-4)
+
     sums = modes.copy()
     stack.subtract_gaps(sums, weight, gaps, loadings, modes)
     np.testing.assert_allclose(sums, modes - np.tensordot(loadings.T, (1 - own) * prediction, 1), atol=1e-4)
