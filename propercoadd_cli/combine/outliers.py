@@ -24,6 +24,7 @@ _MISSED_SIGMAS = 4.0  # the worst pixel that the model is known to miss counts a
 _NEARBY = 2  # pixels
 _SMOOTH_LIGHT = 0.3  # counts for this much beside a star's peak: only flat fields and colours differ there
 _GLARE = {4: 0.1, 10: 0.02, 25: 3e-4}  # so many pixels from a star, this share of it: its wings, and ripples
+_FAINT_WINGS = 0.02  # of a PSF's peak; what a model misses below that is mostly the stamp's noise
 _NOISE_PEAKS = 2.0  # sigmas of the mean: the contrast that noise alone has
 _UNSEEN, _UNSEEN_REACH = 3.0, 6  # near saturated pixels the light is unknown: it counts as so many times their level
 _WRAPPED = 10  # times the contrast, outside the zone
@@ -73,7 +74,7 @@ def _model_error(stack: Stack, modelled: np.ndarray, typical: np.ndarray) -> np.
     # One grid cannot hold a star between its pixels. It errs by about P̂ at the Nyquist frequency.
     aliasing = max(abs(psf.sum(axis=axis) @ signs).max() for axis in (1, 2))
     unknown = (_PSF_ERROR + aliasing) * np.maximum(psf.max(axis=(1, 2)) / typical.max(), 1)
-    missed = abs(psf - modelled) / np.maximum(_contrast(typical, 0), max(_GLARE.values()) * typical.max())
+    missed = abs(psf - modelled) / np.maximum(_contrast(typical, 0), _FAINT_WINGS * typical.max())
     return stack.flux_scale * (unknown + missed.max(axis=(1, 2)) / _MISSED_SIGMAS)
 
 
