@@ -59,7 +59,7 @@ def coadd(frames: list[Path], *options: object) -> list[object]:
 
 
 def swarp(program: str, frames: list[Path], spec: StackSpec) -> list[object]:
-    """The like of our run: masks as weight maps, and clipping where there are artifacts."""
+    """The like of our run: masks as weight maps, clipping where there are artifacts, resampling only if needed."""
     folder = frames[0].parent.with_name("swarp")
     folder.mkdir()
     for frame in frames:
@@ -70,6 +70,7 @@ def swarp(program: str, frames: list[Path], spec: StackSpec) -> list[object]:
         "WEIGHT_TYPE": "MAP_WEIGHT",
         "WEIGHT_IMAGE": ",".join(str(folder / frame.name) for frame in frames),
         "COMBINE_TYPE": "CLIPPED" if spec.cosmic_rays else "WEIGHTED",
+        "RESAMPLE": "Y" if spec.dither else "N",
         "IMAGEOUT_NAME": folder / "out.fits",
         "WEIGHTOUT_NAME": folder / "out.weight.fits",
         "RESAMPLE_DIR": folder,
@@ -117,13 +118,13 @@ def start(repeats: int) -> None:
 
 
 def growth(_repeats: int) -> None:
-    print("| Frames | Output | Seconds | CPU ns a pixel read | MiB |", "| --- " * 5 + "|", sep="\n")
+    print("| Frames | Output | CPU seconds | CPU ns a pixel read | MiB |", "| --- " * 5 + "|", sep="\n")
     for name, spec in GROWTH.items():
         with simulated(spec) as frames:
             ours, header = cost(coadd(frames)), fits.getheader(output_beside(frames), "R")
         each = ours.cpu_seconds / (spec.frames * np.prod(spec.shape)) * 1e9
         size = f"{header['NAXIS1']} × {header['NAXIS2']}"
-        print(f"| {name} | {size} | {ours.seconds:.0f} | {each:.0f} | {ours.mib:.0f} |", flush=True)
+        print(f"| {name} | {size} | {ours.cpu_seconds:.0f} | {each:.0f} | {ours.mib:.0f} |", flush=True)
 
 
 def main() -> None:
