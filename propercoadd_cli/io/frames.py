@@ -153,8 +153,22 @@ def _read_chip(
         target=keywords.target(),
         keywords=keywords.labels(group_by),
         origins=notes.origins,
+        obeyed=_set_by_user(reading, given),
         warnings=tuple(notes.warnings),
     )
+
+
+def _set_by_user(reading: Reading, given: Given) -> frozenset[str]:
+    """An option that only names a keyword leaves the value the file's."""
+    sources = {
+        "sky": (given.sky,),
+        "variance": (given.variance, given.variance_map, given.error_map, reading.weight_from),
+        "gain": (given.gain, reading.gain),
+        "saturation": (given.saturation, reading.saturation),
+        "psf": (given.psf, reading.psf_from),
+        "zeropoint": (given.zeropoint, given.flux_scale),
+    }
+    return frozenset(name for name, values in sources.items() if any(value is not None for value in values))
 
 
 def _refuse_other_images(hdu: Hdu, cards: Cards, reading: Reading) -> None:

@@ -84,6 +84,7 @@ class Frame:
     keywords: Mapping[str, str] = field(default_factory=dict)  # those that the stack is grouped by
     exposures: tuple[Exposure, ...] = ()  # the INPUTS of an earlier coadd
     origins: Mapping[str, str] = field(default_factory=dict)  # as in Exposure
+    obeyed: frozenset[str] = frozenset()  # the keys of `origins` whose values come from an option or --table
     warnings: tuple[str, ...] = ()  # without the frame's name
 
     @property

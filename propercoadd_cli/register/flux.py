@@ -9,6 +9,7 @@ from math import exp, log
 
 import numpy as np
 
+from propercoadd_cli.model.claims import contest
 from propercoadd_cli.model.frame import Frame
 from propercoadd_cli.register.group import Group
 from propercoadd_cli.register.photometry import StarScale, measure_scales
@@ -71,11 +72,13 @@ def solve_scales(
         for j in given.keys() - measured.keys() if len(placed) > 1 else ():
             scales.warnings[j] = "shares no star with another frame, so its zero point could not be remeasured"
     else:
-        for j, miss in (misses | _misses(relative, measured)).items():
-            scales.warnings[j] = (
-                f"its stars are {abs(miss):.2f} mag {'brighter' if miss > 0 else 'fainter'} than its zero point and "
-                "the other frames' imply. It is used as given; --remeasure zeropoint takes it from the stars"
-            )
+        lost = _overruled(scales, frames, misses | _misses(relative, measured))
+        levels = _agreed_levels(scales, frames, given, measured, misses, reference) if lost & given.keys() else {}
+        given, relative = ({j: value for j, value in each.items() if j not in lost} for each in (given, relative))
+        # Where every header has lost, they still say what the unit is.
+        tied_islands = {measured[j].island for j in given if j in measured}
+        given |= {j: level for j, level in levels.items() if j in lost and measured[j].island not in tied_islands}
+        scales.origins = {j: _origin(measured[j]) for j in lost & given.keys()}
     if not given:
         islands = Counter(entry.island for entry in measured.values())
         largest = [j for j, entry in measured.items() if islands[entry.island] == max(islands.values())]
@@ -113,6 +116,20 @@ def solve_scales(
     if foreign is not None and is_absolute and (zeropoint := frames[foreign].zeropoint) is not None:
         scales.log_scale[foreign] = zeropoint * MAGNITUDE
     return scales
+
+
+def _overruled(scales: FluxScales, frames: Sequence[Frame], misses: dict[int, float]) -> set[int]:
+    """Warn of each miss, and return the frames whose given scale gives way to the stars'."""
+    lost = set()
+    for j, miss in misses.items():
+        value = "" if frames[j].zeropoint is None else f"{frames[j].zeropoint:.3f}"
+        side = "brighter" if miss > 0 else "fainter"
+        evidence = f"its stars are {abs(miss):.2f} mag {side} than that and the other frames imply"
+        ruling = contest(frames[j], "zeropoint", value, evidence)
+        (scales.warnings[j],) = ruling.warnings
+        if ruling.is_overruled:
+            lost.add(j)
+    return lost
 
 
 def _by_island(given: dict[int, float], measured: dict[int, StarScale]) -> list[list[int]]:
@@ -202,12 +219,13 @@ def _take_from_stars(scales: FluxScales, group: Group, measured: dict[int, StarS
         scales.log_scale[j] = entry.log_scale + shifts[entry.island]
         scales.origins[j] = _origin(entry)
         if not entry.stars:
-            scales.warnings[j] = (
-                "its flux scale rests on faint, saturated or extended sources alone, and may be off by 10% or more; "
-                "give zero points with --table"
-            )
+            doubt = "rests on faint, saturated or extended sources alone, and may be off by 10% or more"
         elif entry.error > POOR_SCALE * MAGNITUDE:
-            scales.warnings[j] = f"its flux scale is uncertain by {entry.error:.0%}; give zero points with --table"
+            doubt = f"is uncertain by {entry.error:.0%}"
+        else:
+            continue
+        earlier = f"{scales.warnings[j]}; " if j in scales.warnings else ""
+        scales.warnings[j] = f"{earlier}its flux scale {doubt}; give zero points with --table"
 
 
 def _origin(entry: StarScale) -> str:

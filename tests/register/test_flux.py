@@ -56,16 +56,29 @@ def test_relative_flux_scales_give_no_zero_point_and_can_be_tied_to_one():
 
 
 @pytest.mark.parametrize("wrong", [0, 2])
-def test_a_wrong_zero_point_is_named_and_can_be_remeasured(wrong):
+def test_a_wrong_zero_point_loses_to_the_stars_unless_it_is_the_users(wrong):
     shots = stack(range(4))
     shots[wrong] = shots[wrong].stating(zeropoint=shots[wrong].frame.zeropoint + 0.3)
     layout = place(shots)
     assert [bool(placement.warnings) for placement in layout.placements] == [j == wrong for j in range(5)]
     assert "0.30 mag fainter" in layout.placements[wrong].warnings[0]
+    for found in (layout, place(shots, remeasure=("zeropoint",))):
+        assert scales(found) == pytest.approx(RATIOS, rel=0.003)
+        assert found.zeropoint == pytest.approx(REFERENCE_ZEROPOINT, abs=0.003)
+    shots[wrong] = shots[wrong].stating(obeyed=frozenset({"zeropoint"}))
+    layout = place(shots)
+    assert "as asked" in layout.placements[wrong].warnings[0]
+    assert scales(layout)[wrong] / scales(layout)[1] == pytest.approx(TRANSPARENCIES[wrong] * 10**0.12)
     assert scales(layout)[4] / scales(layout)[1] == pytest.approx(0.5, rel=0.003)
-    layout = place(shots, remeasure=("zeropoint",))
-    assert scales(layout) == pytest.approx(RATIOS, rel=0.003)
-    assert layout.zeropoint == pytest.approx(REFERENCE_ZEROPOINT, abs=0.003)
+
+
+@pytest.mark.parametrize("count", [2, 4, 5])
+def test_zero_points_that_scatter_set_no_weights(count):
+    errors = 0.4, -0.6, 0.9, -0.2, 0.1
+    shots = [shot.stating(zeropoint=shot.frame.zeropoint + error) for shot, error in zip(stack(), errors, strict=True)]
+    layout = place(shots[:count])
+    assert scales(layout) == pytest.approx(RATIOS[:count], rel=0.003)
+    assert "No majority" in layout.warnings[0]
 
 
 def test_a_shallow_frame_is_not_brightened_by_the_stars_that_noise_lifts_into_view():
