@@ -10,8 +10,11 @@ from propercoadd_cli.measure.surface import blur, gaussian_matrix
 NOISE_MARGIN = 2.0  # detail is kept where its local power exceeds the noise's this many times
 
 
-def significant_detail(residuals: np.ndarray, variances: np.ndarray, fwhm: float) -> np.ndarray:
-    """Split stamps into octaves of scale, and damp each octave wherever it holds little but noise."""
+def significant_detail(residuals: np.ndarray, variances: np.ndarray, fwhm: float, uneven: float = 0.0) -> np.ndarray:
+    """Split stamps into octaves of scale, and damp each octave wherever it holds little but noise.
+
+    `uneven` is the light under the stars that may be left on any scale.
+    """
     side = residuals.shape[-1]
     kept, finer, finer_kernel = np.zeros_like(residuals), residuals, np.eye(side)[side // 2]
     sigma = max(0.7, round(fwhm / 8))
@@ -21,7 +24,7 @@ def significant_detail(residuals: np.ndarray, variances: np.ndarray, fwhm: float
         kernel = np.zeros(side) if last else gaussian_matrix(side, sigma)[side // 2]
         passed = (finer_kernel @ finer_kernel) ** 2 - 2 * (finer_kernel @ kernel) ** 2 + (kernel @ kernel) ** 2
         band = finer - coarser
-        noise = passed * blur(variances, sigma / 2) / _within_stamp(side, sigma / 2)
+        noise = passed * blur(variances, sigma / 2) / _within_stamp(side, sigma / 2) + uneven**2
         power = blur(band**2 / noise, 2 * sigma) / _within_stamp(side, 2 * sigma)
         kept += band * (1 - NOISE_MARGIN / np.maximum(power, NOISE_MARGIN))
         if last:

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from propercoadd_cli.measure.blocks import median
 from propercoadd_cli.model.least_squares import solve
 from propercoadd_cli.model.psf import FWHM_PER_SIGMA, fwhm
 
@@ -53,8 +54,13 @@ def moffat(half: int, covariance: np.ndarray, beta: float = TYPICAL_BETA) -> np.
     return stamp / stamp.sum()
 
 
-def fit_moffat(stamp: np.ndarray, variance: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """The centred elliptical Moffat profile nearest to `stamp`. Where the wings are lost in noise they are typical."""
+def fit_moffat(
+    stamp: np.ndarray, variance: np.ndarray, covariance: np.ndarray, level_doubt: float
+) -> tuple[np.ndarray, float]:
+    """The centred elliptical Moffat profile nearest to `stamp`, and the level, of about `level_doubt`, that it is on.
+
+    Where the wings are lost in noise they are typical.
+    """
     x, y = (axis.ravel() for axis in offsets(len(stamp)))
     data, start = stamp.ravel().astype(np.float64), moffat(len(stamp) // 2, covariance).ravel()
     peak = max(data @ start / (start @ start), 1e-3) * start.max()
@@ -66,25 +72,29 @@ def fit_moffat(stamp: np.ndarray, variance: np.ndarray, covariance: np.ndarray) 
     data, x, y = (weight * data + (weight * data)[::-1])[:half] / root, x[:half], y[:half]
 
     def profile(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """exp(height) (1 + q / beta) ** -beta, with q = (a x + b y)² + (c y)². The last value is the prior's."""
-        height, a, b, c, inverse_beta = parameters
+        """exp(height) (1 + q / beta) ** -beta, with q = (a x + b y)² + (c y)². The priors' come last."""
+        height, a, b, c, inverse_beta, level = parameters
         u, v = a * x + b * y, c * y
         q = u * u + v * v
         base = 1 + inverse_beta * q
         logarithm = np.log(base) / inverse_beta
         values = root * np.exp(height - logarithm)
-        fall, slopes = -2 * values / base, np.zeros((5, half + 1))
+        fall, slopes = -2 * values / base, np.zeros((6, half + 2))
         slopes[:4, :half] = values, fall * u * x, fall * u * y, fall * v * y
-        slopes[4] = np.append(values * (logarithm - q / base) / inverse_beta, 1 / BETA_DOUBT)
-        return np.append(values, inverse_beta / BETA_DOUBT), slopes
+        slopes[4:, :half] = values * (logarithm - q / base) / inverse_beta, level_doubt * root
+        slopes[4, half], slopes[5, half + 1] = 1 / BETA_DOUBT, 1
+        return np.append(values + level * level_doubt * root, [inverse_beta / BETA_DOUBT, level]), slopes
 
     (a, _), (b, c) = np.linalg.cholesky(np.linalg.inv(covariance) / 2)
     first, room = np.array([np.log(peak), a, b, c]), np.array([10, np.inf, np.inf, np.inf])
-    bounds = np.append(first - room, 1 / BETA_RANGE[1]), np.append(first + room, 1 / BETA_RANGE[0])
-    wanted = np.append(data, 1 / TYPICAL_BETA / BETA_DOUBT)
-    best = solve(profile, wanted, np.append(first, 1 / TYPICAL_BETA), bounds, tolerance=0.3)
-    values = profile(best.parameters)[0][:half] / root
-    return np.concatenate([values, values[-2::-1]]).reshape(stamp.shape)
+    bounds = np.append(first - room, [1 / BETA_RANGE[1], -np.inf]), np.append(first + room, [1 / BETA_RANGE[0], np.inf])
+    wanted = np.append(data, [1 / TYPICAL_BETA / BETA_DOUBT, 0])
+    best = solve(profile, wanted, np.append(first, [1 / TYPICAL_BETA, 0]), bounds, tolerance=0.3)
+    values = profile(np.append(best.parameters[:-1], 0))[0][:half] / root
+    # A second image of the star lifts the fitted level too, but a true one shows all over the outskirts.
+    outskirts = (data / root - values)[np.hypot(x, y) > 0.6 * (len(stamp) // 2)]
+    level = sorted([0.0, float(best.parameters[-1] * level_doubt), median(outskirts)])[1]
+    return np.concatenate([values, values[-2::-1]]).reshape(stamp.shape), level
 
 
 def enclosed_share(stamp: np.ndarray) -> float:

@@ -131,9 +131,9 @@ def _model(image: np.ndarray, stars: Shapes, degree: int, photon_noise: float | 
             dx, dy = x - np.rint(x), y - np.rint(y)
             x, y = [x, y] + centroids(StarModels.of(psf, x, y).draw(dx, dy, half), dx, dy, long)
         residuals = _without_neighbours(star_residuals(image, psf, x, y, fits.flux, step), everyone, long)
-        weights = star_pixels(residuals.values, residuals.light, fits.flux, photons, width, tolerance)
+        weights, level_doubt = star_pixels(residuals.values, residuals.light, fits.flux, photons, width, tolerance)
         terms = field_terms(x, y, image.shape, degree)
-        planes = improved_planes(psf, residuals, weights, terms, covariance, smooth_only)
+        planes = improved_planes(psf, residuals, weights, level_doubt, terms, covariance, smooth_only)
         if not planes[0].sum() > 0:
             return None
         psf = replace(psf, planes=with_unit_light(planes, step, long), powers=powers)
@@ -181,11 +181,13 @@ def _median_star(start: PolynomialPsf, residuals: np.ndarray, stars: Shapes, wid
     # The light of a galaxy under most of the stars would else pass for wings.
     around = np.nan_to_num(outskirts(residuals, 3))
     levels = np.partition(around, around.shape[1] // 2)[:, around.shape[1] // 2]
-    residuals -= pedestals(levels, np.full(len(levels), around.shape[1]), stars.flux / side**2)[:, None, None]
+    under, doubt = pedestals(levels, np.full(len(levels), around.shape[1]), stars.flux / side**2)
+    residuals -= under[:, None, None]
     ranked = np.sort(np.nan_to_num(residuals) / stars.flux[:, None, None], axis=0)
     middle = (ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2
     finer = sinc_matrix(np.arange(-(step // 2), (side - 1) * step + step // 2 + 1) / step, side) / step
     middle = start.planes[0] + finer @ middle @ finer.T
     variance = np.full(middle.shape, np.pi / 2 * np.mean(stars.flux**-2) / len(ranked) / step**2)
-    smooth = fit_moffat(middle, variance, step**2 * stars.covariance)
-    return smooth + significant_detail(middle - smooth, variance, step * width)
+    doubt /= (side * step) ** 2
+    smooth, level = fit_moffat(middle, variance, step**2 * stars.covariance, doubt)
+    return smooth + significant_detail(middle - level - smooth, variance, step * width, doubt)

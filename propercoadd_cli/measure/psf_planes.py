@@ -55,13 +55,15 @@ def improved_planes(
     psf: PolynomialPsf,
     residuals: Residuals,
     weights: np.ndarray,
+    level_doubt: float,
     terms: np.ndarray,
     covariance: np.ndarray,
     smooth_only: bool,
 ) -> np.ndarray:
     """Add to each sample the polynomial in the stars' places that fits their residuals, and take the noise out.
 
-    The residuals are of stars of flux 1, and `covariance` is in pixels.
+    The residuals are of stars of flux 1, and `covariance` is in pixels. Where the level under the stars is in doubt,
+    as in a cluster or on a galaxy, the fall of the profile decides what is wing, and what is flat is taken off.
     """
     step, count, side = psf.oversampling, terms.shape[1], psf.planes.shape[1]
     # In terms that are orthogonal over the stars, the first plane is the mean PSF and the planes' errors are apart.
@@ -82,13 +84,14 @@ def improved_planes(
     variances = np.einsum("pii->ip", inverse).reshape(count, side, side) / step**4
 
     smooth = np.zeros_like(planes)
-    smooth[0] = fit_moffat(planes[0], variances[0], step**2 * covariance)
+    level_doubt /= step**2
+    smooth[0], level = fit_moffat(planes[0], variances[0], step**2 * covariance, level_doubt)
     if smooth_only:
         return smooth
     width = step * float(np.sqrt(np.prod(axes(covariance))))
     seen = normal[:, 0, 0].reshape(side, side) > 0
     variances = np.where(seen, variances, np.median(variances, axis=(1, 2), keepdims=True))
-    smooth[0] += significant_detail((planes[0] - smooth[0]) * seen, variances[0], width)
+    smooth[0] += significant_detail((planes[0] - level - smooth[0]) * seen, variances[0], width, level_doubt)
     if count > 1:
         smooth[1:] = fit_distortions(planes[1:], variances[1:], smooth[0])
         smooth[1:] += significant_detail((planes[1:] - smooth[1:]) * seen, variances[1:], width)

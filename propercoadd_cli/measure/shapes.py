@@ -80,6 +80,8 @@ def measure_shapes(image: np.ndarray, peaks: Peaks, fwhm: float) -> Shapes:
     shapes = Shapes(*fit_gaussians(image, peaks.x[chosen], peaks.y[chosen], fwhm / FWHM_PER_SIGMA, NARROWEST, WIDEST))
     shapes = shapes.pick(shapes.flux > 0)
     xx, yy = _at_mean_phase(shapes.xx, shapes.x), _at_mean_phase(shapes.yy, shapes.y)
+    possible = (xx > 0) & (yy > 0)  # no light is so narrow on a pixel's edge
+    shapes, xx, yy = shapes.pick(possible), xx[possible], yy[possible]
     shapes = shapes._replace(xx=xx, yy=yy, xy=shapes.xy * np.sqrt(xx * yy / (shapes.xx * shapes.yy)))
     shapes = shapes.pick(shapes.snr > LEAST_SNR * peaks.roughness)
     return shapes.pick(first_of_each(shapes.x, shapes.y, 2 * median(shapes.sigma))) if len(shapes.x) else shapes
@@ -89,7 +91,7 @@ def _at_mean_phase(variance: np.ndarray, place: np.ndarray) -> np.ndarray:
     """A sharp star seems narrower on a pixel's centre than on its edge. This is its variance midway between."""
     mean = variance
     for _ in range(4):
-        mean = variance + PHASE_SWING * np.exp(-mean / PHASE_FADING) * np.cos(2 * np.pi * place)
+        mean = variance + PHASE_SWING * np.exp(-np.maximum(mean, 0) / PHASE_FADING) * np.cos(2 * np.pi * place)
     return mean
 
 

@@ -19,10 +19,11 @@ TRIED_STEP = 7  # between the pixels of the outskirts that give a scatter
 
 def star_pixels(
     residuals: np.ndarray, light: np.ndarray, flux: np.ndarray, photon_noise: float, width: float, tolerance: float
-) -> np.ndarray:
+) -> tuple[np.ndarray, float]:
     """Take the sky's error off the stars' `residuals` from their models, `light`, and scale them to flux 1, in place.
 
-    Returns their inverse variances, which are 0 on neighbours, tracks and bad pixels.
+    Returns their inverse variances, which are 0 on neighbours, tracks and bad pixels, and the doubt of the level
+    that they still share.
     """
     if residuals.shape != light.shape or len(light) != len(flux):
         raise ValueError(f"residuals of shape {residuals.shape}, models of {light.shape} and {len(flux)} fluxes")
@@ -42,7 +43,8 @@ def star_pixels(
 
     counted = outskirts(clear)
     counts = np.maximum(np.count_nonzero(counted, axis=1), 1)
-    under = pedestals((around * counted).sum(axis=1) / counts, counts, flux / side**2)[:, None, None]
+    under, doubt = pedestals((around * counted).sum(axis=1) / counts, counts, flux / side**2)
+    under = under[:, None, None]
     residuals -= under
     residuals /= scale
     variance += (UNEVEN * (under - np.sort(under, axis=0)[len(under) // 4])) ** 2
@@ -50,7 +52,7 @@ def star_pixels(
     variance += np.square(light, out=light)
     weights = np.divide(scale**2, variance, out=variance)
     weights *= clear
-    return weights
+    return weights, doubt / side**2
 
 
 def _clear_of_intruders(
@@ -94,9 +96,9 @@ def _far_from_centre(side: int) -> np.ndarray:
     return np.flatnonzero(np.hypot(*offsets(side)) > 0.6 * (side // 2))
 
 
-def pedestals(level: np.ndarray, count: np.ndarray, flux: np.ndarray) -> np.ndarray:
+def pedestals(level: np.ndarray, count: np.ndarray, flux: np.ndarray) -> tuple[np.ndarray, float]:
     """The error of the sky under each star: the `level` of `count` pixels around it, less the part that grows with
-    its `flux`, which is given per pixel of its stamp.
+    its `flux`, which is given per pixel of its stamp. Also the error of that part, as a share of the flux.
     """
     brightest, middle = float(flux.max()), median(level)
     design = np.array([np.ones(len(flux)), flux / brightest])
@@ -106,8 +108,9 @@ def pedestals(level: np.ndarray, count: np.ndarray, flux: np.ndarray) -> np.ndar
     prior = np.diag([doubt**-2, (WING_ERROR * brightest) ** -2])
     weight = 1 / (1 / count + doubt**2 + (level - middle) ** 2)
     for _ in range(4):
-        shared, slope = np.linalg.solve(design * weight @ design.T + prior, design @ (weight * level))
+        covariance = np.linalg.inv(design * weight @ design.T + prior)
+        shared, slope = covariance @ design @ (weight * level)
         wings = slope * design[1]
         misfit = level - shared - wings
         weight = 1 / (np.maximum(1 / count, robust_scatter(misfit) ** 2) + (0.1 * wings) ** 2 + misfit**2 / 4)
-    return (level - wings).astype(np.float32)
+    return (level - wings).astype(np.float32), float(covariance[1, 1] ** 0.5 / brightest)
