@@ -94,7 +94,9 @@ def _cut_frame(
     # The noise that a star sees, which is what a frame should be weighted by, unless a single pixel's is more.
     variance = float(max(covariance.sum(), covariance.max()))
     sigma = deep_noise * (variance / part.scale) ** 0.5
-    flux_scale = layer.flux_scale * layer.psf.enclosed * plan.flux_unit / (sigma * sampling.geometry.area)
+    clearest, dimming = _transparency(layer, box, flags)
+    stored_per_flux = layer.flux_scale * clearest * layer.psf.enclosed * plan.flux_unit
+    flux_scale = stored_per_flux / (sigma * sampling.geometry.area)
 
     sky = layer.sky.on_box(box._replace(y1=box.y0 + 1) if layer.sky.is_constant else box)
     seen = normalise(image, flags, sky, sigma, layer.saturation)
@@ -102,6 +104,9 @@ def _cut_frame(
     if reject and not is_coadd:
         photon_variance = 1 / (layer.gain * sigma) if layer.gain else np.nan
         mask_spikes(image, flags, part.stamp, (worst_noise / sigma) ** 2, photon_variance)
+    if dimming is not None:
+        image /= dimming
+        weight *= sampling.plane(dimming) ** 2
     flags = sampling.image(image, flags, pixels)
     if part.region is not None:
         flags = np.where(part.region, flags, np.uint8(BAD))
@@ -122,7 +127,7 @@ def _cut_frame(
         sampling.psf(part.fine, part.oversampling, plan.psf_half + plan.margin // 2),
         covariance / variance,
         np.float32(flux_scale),
-        photon_noise * layer.flux_scale * layer.psf.enclosed * plan.flux_unit,
+        photon_noise * stored_per_flux,
         is_coadd,
         -1,
         0 if is_coadd else int(np.count_nonzero(on_cell & np.uint8(MaskBit.REJECTED))),
@@ -135,6 +140,16 @@ def _flags(layer: Layer, window: Pixels, box: Box) -> np.ndarray:
         if not dead.is_empty:
             flags[dead.within(box)] |= BAD
     return flags if window.mask is None else flags | window.mask & _HISTORY
+
+
+def _transparency(layer: Layer, box: Box, flags: np.ndarray) -> tuple[float, np.ndarray | None]:
+    """The highest in a window, and each pixel's over that. Flags what is blocked."""
+    if layer.transparency is None:
+        return 1.0, None
+    flags[layer.transparency.is_blocked(box)] = BAD
+    level = layer.transparency.level.on_box(box)
+    clearest = float(level.max())
+    return clearest, level / clearest
 
 
 def _fill_weight(weight: np.ndarray, layer: Layer, window: Pixels, sampling: Sampling) -> tuple[float, float]:

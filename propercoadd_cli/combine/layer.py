@@ -10,6 +10,7 @@ from propercoadd_cli.model.frame import Windows
 from propercoadd_cli.model.layout import Warp
 from propercoadd_cli.model.mesh import Mesh
 from propercoadd_cli.model.psf import Psf
+from propercoadd_cli.model.transparency import Transparency
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Layer:
     saturation: float = np.inf
     gain: float | None = None
     dead: tuple[Box, ...] = ()
+    transparency: Transparency | None = None
 
     @cached_property
     def pixels_per_output_pixel(self) -> float:

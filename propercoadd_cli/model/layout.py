@@ -12,6 +12,7 @@ from propercoadd_cli.errors import UnusableFrame
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.mesh import Mesh
 from propercoadd_cli.model.sky import pixel_scale
+from propercoadd_cli.model.transparency import Transparency
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -59,6 +60,7 @@ class Placement:
     rotation: float  # degrees, anticlockwise from the output's axes to the frame's
     origins: Mapping[str, str] = field(default_factory=dict)  # as in Exposure
     warnings: tuple[str, ...] = ()  # without the frame's name
+    transparency: Transparency | None = None  # None where `flux_scale` holds all over the frame
 
 
 @dataclass(frozen=True)

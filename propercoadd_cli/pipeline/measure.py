@@ -56,6 +56,7 @@ class Member:
             measurement.saturation,
             self.frame.gain,
             measurement.dead,
+            placement.transparency,
         )
 
 

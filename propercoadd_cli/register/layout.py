@@ -15,6 +15,7 @@ from propercoadd_cli.model.layout import Grid, Layout, Placement
 from propercoadd_cli.model.measurement import Measurement
 from propercoadd_cli.model.options import Options
 from propercoadd_cli.register import account
+from propercoadd_cli.register.clouds import cleared, map_clouds, without_cloudy_scales
 from propercoadd_cli.register.flux import MAGNITUDE, FluxScales, solve_scales
 from propercoadd_cli.register.geometry import Geometry
 from propercoadd_cli.register.grid import Canvas
@@ -44,6 +45,10 @@ def lay_out(
     ranking = geometry.rank(_likely_depths(frames, measurements, flux_errors))
     group = geometry.group(ranking, options.align)
     foreign = _in_another_filter(frames, stacked, reference)
+    clouds = map_clouds(frames, group, foreign)
+    for j, cloud in clouds.items():
+        geometry.views[j] = cleared(geometry.views[j], cloud.transparency)
+    frames = without_cloudy_scales(frames, clouds)
     scales = solve_scales(frames, group, flux_errors, remeasure=remeasure, reference=reference, foreign=foreign)
     depths = {j: value - log(flux_errors[j]) for j, value in scales.log_scale.items() if stacked[j]}
     deepest = max(depths, key=lambda j: (round(depths[j], 9), -j), default=next(iter(scales.log_scale)))
@@ -81,7 +86,8 @@ def lay_out(
         elif j in scales.faults and stacked[j]:
             placements.append(UnusableFrame(frame.name, scales.faults[j]))
         else:
-            placements.append(_placement(frame, j, group, canvas, chosen, scales, log_unit))
+            own = _placement(frame, j, group, canvas, chosen, scales, log_unit)
+            placements.append(clouds[j].over(own) if j in clouds else own)
 
     unchecked = [frames[j].name for j in kept if group.fixes[j].evidence is Evidence.HEADER]
     if unchecked and options.align == "auto":
