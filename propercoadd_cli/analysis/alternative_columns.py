@@ -1,5 +1,6 @@
 """The pair and the galaxy of one row of `fit`, as columns."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from propercoadd_cli.analysis.aliasing import flux_error, position_error
 from propercoadd_cli.analysis.alternatives import DECISIVE, LocalFit
 from propercoadd_cli.analysis.crowd import Crowd
+from propercoadd_cli.analysis.diffuse import smooth_terms
 from propercoadd_cli.analysis.piece import convolve, ratio
 from propercoadd_cli.analysis.shapes import Cutout, Ellipse
 from propercoadd_cli.model.least_squares import Solution
@@ -35,13 +37,28 @@ class Trial(NamedTuple):
     sersic: float | None
 
 
-def fit_alternatives(crowd: Crowd, k: int, lnl_point: float, trial: Trial) -> tuple[dict[str, float], bool]:
+def explains_diffuse_light(crowd: Crowd, k: int, trial: Trial) -> bool:
+    """Whether the light around star k is its own: an alternative fits as well as a star above a smooth background."""
+    if not trial.alternatives:
+        return False
+    local, point = _local_fit(crowd, k, _least_cutout(crowd, k), trial)
+    goal = _with_background(crowd, local, point)[1].chi2 + DECISIVE
+    if "galaxy" in trial.alternatives and local.galaxy(point, trial.sersic, goal=goal).chi2 < goal:
+        return True
+    return "pair" in trial.alternatives and local.pair(point, _companion(crowd, local, point)).chi2 < goal
+
+
+def fit_alternatives(
+    crowd: Crowd, k: int, lnl_point: float, trial: Trial, on_diffuse_light: bool
+) -> tuple[dict[str, float], bool]:
     """The columns of star k's alternatives, with 0-based positions on the coadd, and whether all fits converged."""
     values: dict[str, float] = {}
     converged = True
     if not trial.alternatives:
         return values, converged
     near = _local_fit(crowd, k, _least_cutout(crowd, k), trial)
+    if on_diffuse_light:
+        near = _with_background(crowd, *near)
     for model in trial.alternatives:
         local, point = near
         if model == "pair":
@@ -80,10 +97,15 @@ def _local_fit(crowd: Crowd, k: int, radius: int, trial: Trial, periods: int = 3
     return local, local.point(star)
 
 
+def _with_background(crowd: Crowd, local: LocalFit, point: Solution) -> tuple[LocalFit, Solution]:
+    local = replace(local, nuisance=smooth_terms(crowd.piece, local.cutout.box, 2))
+    return local, local.point(point.parameters)
+
+
 def _companion(crowd: Crowd, local: LocalFit, point: Solution) -> np.ndarray:
     """The star that best explains what the point source leaves over."""
     cutout, piece = local.cutout, crowd.piece
-    left = (cutout.data - cutout.stars(point.parameters)[0]).reshape(cutout.box.shape)
+    left = local.without_nuisance(cutout.data - cutout.stars(point.parameters)[0]).reshape(cutout.box.shape)
     psf = piece.planes[piece.cell_of(point.parameters[None, 1:])[0], ::-1, ::-1]
     inner = cutout.box.within(cutout.box.grown(piece.half))
     score, information = convolve(left * cutout.response, psf)[inner], convolve(cutout.response**2, psf**2)[inner]
@@ -98,7 +120,7 @@ def _galaxy(
     """Fit the galaxy, on a cutout that grows until it holds it."""
     radius = _least_cutout(crowd, k)
     galaxy = local.galaxy(point, trial.sersic)
-    while point.chi2 - galaxy.chi2 > DECISIVE:
+    while local.nuisance is None and point.chi2 - galaxy.chi2 > DECISIVE:
         wanted = min(round(GALAXY_CUTOUT * Ellipse.of(*galaxy.parameters[3:6]).values[0]), WIDEST_CUTOUT)
         if wanted <= LEAST_GROWTH * radius:
             break

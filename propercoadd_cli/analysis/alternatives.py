@@ -59,12 +59,12 @@ class LocalFit:
     def _solve(self, model: Model, start: np.ndarray, bounds: list[tuple[float, float]], goal: float) -> Solution:
         def projected(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             image, slopes = model(parameters)
-            return self._without_nuisance(image), self._without_nuisance(slopes)
+            return self.without_nuisance(image), self.without_nuisance(slopes)
 
         low, high = np.array(bounds, np.float64).T
         return solve(
             projected,
-            self._without_nuisance(self.cutout.data),
+            self.without_nuisance(self.cutout.data),
             start,
             (low, high),
             self.tolerance,
@@ -72,5 +72,5 @@ class LocalFit:
             self.patience,
         )
 
-    def _without_nuisance(self, pixels: np.ndarray) -> np.ndarray:
+    def without_nuisance(self, pixels: np.ndarray) -> np.ndarray:
         return pixels if self.nuisance is None else pixels - (pixels @ self.nuisance.T) @ self.nuisance

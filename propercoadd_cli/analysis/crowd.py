@@ -20,6 +20,7 @@ MOST_ROUNDS = 40
 MOST_PACE = 100.0  # times the Gauss-Newton step
 NEGLIGIBLE_LIGHT = 0.01  # in R; a star is drawn out to where its light is less
 NEGLIGIBLE_INFORMATION = 3e-4  # and at least to where this share of its S/N² is left
+_SWING, _RECOVERY = 0.7, 1.1  # a step that undoes this much of the last halves the next; others let it grow again
 _RIDGE = 1e-10  # keeps stars on one spot solvable: they get huge errors, not a failure
 
 
@@ -76,22 +77,45 @@ class Crowd:
         self._subtract(image, box.x0, box.y0, star[None] * [-1, 1, 1])
         return image
 
+    def unit_pictures(self, places: np.ndarray, box: Box) -> np.ndarray:
+        """For each row (x, y), the flattened picture of a star of unit flux, with all its wings."""
+        images, reach = np.zeros((len(places), *box.shape)), np.array([self.piece.half + 1])
+        for image, star in zip(images, np.column_stack([np.full(len(places), -1.0), places]), strict=True):
+            self._images.subtract(image, box.x0, box.y0, star[None], reach)
+        return images.reshape(len(places), box.shape[0] * box.shape[1])
+
+    def light(self, flux: np.ndarray) -> np.ndarray:
+        """How the stars would look with these fluxes, each drawn as far as it is now."""
+        image = np.zeros_like(self.residual)
+        self._images.subtract(image, 0, 0, np.column_stack([-flux, self.places]), self._reach(self.stars))
+        return image
+
+    def projection(self, image: np.ndarray) -> np.ndarray:
+        """The product of `image` with each star at unit flux: the transpose of `light`."""
+        alone = np.arange(len(self))[:, None]
+        return self._images.normal_equations(alone, self.stars, self._reach(self.stars), image, image)[1][:, 0]
+
     def strayed(self) -> np.ndarray:
         """Which stars are held back by MOST_DRIFT."""
         return np.hypot(*(self.places - self.anchors).T) > 0.999 * MOST_DRIFT * self.piece.fwhm
 
-    def fit(self, tolerance: float, *, move: bool = True) -> None:
-        """Least squares, until no star's step is more than `tolerance` of its error."""
+    def fit(self, tolerance: float, *, move: np.ndarray | bool = True) -> None:
+        """Least squares, until no star's step is more than `tolerance` of its error. `move` may name single stars."""
         if self.settled.all():
             return
         limit = np.full(len(self), LONGEST_STEP * self.piece.fwhm)
         last, pace = np.zeros((len(self), 2)), np.ones(len(self))
+        last_flux, damping = np.zeros(len(self)), np.ones(len(self))
         lone = self.neighbours(np.arange(len(self)))[:, 1] == len(self)
         for _ in range(MOST_ROUNDS):
             active = np.flatnonzero(~self.settled)
             if not len(active):
                 return
             step, precision = self._steps(active, move)
+            # Overlapping groups each take all of the same light. Undamped, their fluxes would swing ever wider.
+            swings = step[:, 0] * last_flux[active] < -_SWING * last_flux[active] ** 2
+            damping[active] = np.minimum(damping[active] * np.where(swings & ~lone[active], 0.5, _RECOVERY), 1)
+            last_flux[active] = step[:, 0]
             # Steps overshoot on a faint star and fall short on a galaxy. The ratio of two in a row tells by how much.
             trend = ratio((step[:, 1:] * last[active]).sum(axis=1), (last[active] ** 2).sum(axis=1))
             limit[active] *= np.where(trend < -0.5, 0.5, 1)
@@ -100,7 +124,7 @@ class Crowd:
             step[:, 1:] *= pace[active, None]
             length = np.hypot(*step[:, 1:].T)
             step *= np.divide(limit[active], length, out=np.ones_like(length), where=length > limit[active])[:, None]
-            stars = self.stars[active] + step
+            stars = self.stars[active] + step * damping[active, None]
             away = stars[:, 1:] - self.anchors[active]
             stars[:, 1:] -= away * (1 - 1 / np.maximum(np.hypot(*away.T) / (MOST_DRIFT * self.piece.fwhm), 1))[:, None]
             change = np.abs(stars - self.stars[active]) * precision
@@ -142,7 +166,7 @@ class Crowd:
         return near
 
     def _equations(
-        self, rows: np.ndarray, move: bool
+        self, rows: np.ndarray, move: np.ndarray | bool
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
         """The normal equations of each star's group, in batches of one size, and which unknowns are free."""
         if not len(rows):
@@ -156,12 +180,11 @@ class Crowd:
             )
             information = np.einsum("nii->ni", curvature).reshape(len(groups), size, 3)
             free = information > 0
-            free[..., 1:] &= (
-                move & (self.stars[groups, 0] * np.sqrt(information[..., 0]) > LEAST_SNR_TO_MOVE)[..., None]
-            )
+            is_seen = self.stars[groups, 0] * np.sqrt(information[..., 0]) > LEAST_SNR_TO_MOVE
+            free[..., 1:] &= (np.broadcast_to(move, len(self))[groups] & is_seen)[..., None]
             yield groups[:, 0], curvature, gradient, scatter, free.reshape(len(groups), -1)
 
-    def _steps(self, active: np.ndarray, move: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _steps(self, active: np.ndarray, move: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
         """Each star's Gauss-Newton step, and the root of its information."""
         step, precision = np.zeros((2, len(self), 3))
         for rows, curvature, gradient, _, free in self._equations(active, move):

@@ -4,23 +4,34 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from astropy.table import Table
+from scipy.spatial import cKDTree
 
+from propercoadd_cli.analysis import diffuse
 from propercoadd_cli.analysis.aliasing import misfit
-from propercoadd_cli.analysis.alternative_columns import COLUMNS, WIDEST_CUTOUT, Trial, fit_alternatives
+from propercoadd_cli.analysis.alternative_columns import (
+    COLUMNS,
+    WIDEST_CUTOUT,
+    Trial,
+    explains_diffuse_light,
+    fit_alternatives,
+)
 from propercoadd_cli.analysis.alternatives import DECISIVE, LEAST_SEPARATION
 from propercoadd_cli.analysis.catalogue import magnitude_columns, make_table, position_columns
 from propercoadd_cli.analysis.crowd import Crowd
 from propercoadd_cli.analysis.flags import SourceFlag, common_flags
-from propercoadd_cli.analysis.piece import Piece, lies_on, tiles
-from propercoadd_cli.analysis.saturated import LEAST_UNSATURATED
+from propercoadd_cli.analysis.forced import fit_fluxes
+from propercoadd_cli.analysis.peaks import clear_peaks
+from propercoadd_cli.analysis.piece import Piece, lies_on, ratio, tiles
+from propercoadd_cli.analysis.saturated import LEAST_UNSATURATED, saturation_error, unsaturated_share
 from propercoadd_cli.errors import CoaddError
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.coadd import Coadd
 from propercoadd_cli.model.options import Progress
 from propercoadd_cli.model.psf import fwhm
-from propercoadd_cli.model.search import ALTERNATIVES, DEFAULT_PSF_ERROR, LEAST_INDEX, MOST_INDEX
+from propercoadd_cli.model.search import ALTERNATIVES, DEFAULT_PSF_ERROR, DEFAULT_THRESHOLD, LEAST_INDEX, MOST_INDEX
 
 TOLERANCE = 3e-4  # of a parameter's error
+FORCED_TOLERANCE = 1e-5  # so that likelihoods hold to six digits
 ROUGH_TOLERANCE = 0.1
 LOST_INFORMATION = 1e-9  # in the far wings, which are not drawn; likelihoods stay true to six digits
 # FWHMs; errors of the PSF feign such shapes most easily...
@@ -67,7 +78,7 @@ def fit(
     margin += WIDEST_CUTOUT * ("galaxy" in alternatives)
     done = 0
     for box, own, company in _batches(coadd, places, margin, alone):
-        for row, values in _fit_batch(Piece.of(coadd, box), places, own, company, trial):
+        for row, values in _fit_batch(Piece.of(coadd, box), places, own, company, trial, psf_error):
             for name, value in values.items():
                 columns[name][row] = value
             done += 1
@@ -105,45 +116,71 @@ def _measurable(coadd: Coadd, places: np.ndarray) -> np.ndarray:
 
 
 def _fit_batch(
-    piece: Piece, places: np.ndarray, own: np.ndarray, company: np.ndarray, trial: Trial
+    piece: Piece, places: np.ndarray, own: np.ndarray, company: np.ndarray, trial: Trial, psf_error: float
 ) -> Iterator[tuple[int, dict[str, float]]]:
     origin = np.array([piece.box.x0, piece.box.y0])
     crowd = Crowd(piece, LOST_INFORMATION)
     crowd.add(np.column_stack([np.zeros(len(company)), places[company] - origin]))
-    saturated = _is_heavily_saturated(crowd)
+    saturated = unsaturated_share(crowd) < LEAST_UNSATURATED
     for row in np.intersect1d(own, company[saturated]):
         yield row, {"flags": SourceFlag.SATURATED.value}
     crowd.remove(saturated)
     own, company = np.setdiff1d(own, company[saturated]), company[~saturated]
-    crowd.fit(TOLERANCE if trial.fixed else ROUGH_TOLERANCE, move=False)
+    if not len(own):
+        return
+    crowded_errors = fit_fluxes(crowd, FORCED_TOLERANCE if trial.fixed else ROUGH_TOLERANCE)
     if not trial.fixed:
         crowd.settled[:] = False
         crowd.fit(TOLERANCE)
         crowd.fit(ROUGH_TOLERANCE)  # one that still creeps by less than this is not flagged
     errors, flags = crowd.errors(move=not trial.fixed), common_flags(crowd)
-    aliasing = piece.aliasing_at(crowd.places)
-    for row, k in zip(own, np.searchsorted(company, own), strict=True):
-        flux, x, y = crowd.stars[k]
+    widening = np.maximum(crowded_errors / errors.flux, 1)
+    errors.flux[:] = np.hypot(widening * errors.flux, saturation_error(crowd, psf_error))
+    errors.null[:] *= widening
+    stars, aliasing, rows = crowd.stars.copy(), piece.aliasing_at(crowd.places), np.searchsorted(company, own)
+    unsaturated = rows[flags[rows] & SourceFlag.SATURATED == 0]
+    for k, raised in _above_diffuse_light(crowd, unsaturated, trial.fixed, psf_error):
+        raised.take_over(k, stars, errors)
+        flags[k] |= SourceFlag.ON_DIFFUSE_LIGHT.value
+    for row, k in zip(own, rows, strict=True):
+        flux, x, y = stars[k]
+        is_raised = bool(flags[k] & SourceFlag.ON_DIFFUSE_LIGHT) and not explains_diffuse_light(crowd, k, trial)
         # At the least-squares flux, the gain in χ² over empty sky is the square of the flux over the sky's error.
-        lnl = 0.5 * (flux / errors.sky[k]) ** 2
+        lnl = 0.5 * ((flux if is_raised else crowd.stars[k, 0]) / errors.sky[k]) ** 2
         spread = np.where(trial.fixed, 0.0, [errors.x[k], errors.y[k]])
         variance = piece.variance[piece.around(x, y, 1).slices].max(initial=1)
+        # An alternative may also gain by following the diffuse light better than the background does.
+        variance += is_raised * (diffuse.TEXTURE * (crowd.stars[k, 0] - flux) / errors.sky[k]) ** 2 / DECISIVE
         point = [x + origin[0], y + origin[1], flux, errors.flux[k], flux / errors.null[k], *spread, lnl, variance]
         point.append(aliasing[k])
-        values, converged = fit_alternatives(crowd, k, lnl, trial)
+        values, converged = fit_alternatives(crowd, k, lnl, trial, is_raised)
         values["flags"] = flags[k] | (0 if converged else SourceFlag.UNCONVERGED.value)
         yield row, values | dict(zip(_POINT, point, strict=True))
 
 
-def _is_heavily_saturated(crowd: Crowd) -> np.ndarray:
-    piece, saturated = crowd.piece, np.zeros(len(crowd), bool)
-    for k, (x, y) in enumerate(crowd.places):
-        core = piece.around(x, y, 1).slices
-        if (piece.response[core] < piece.f_r[core]).any():
-            star = crowd.picture(np.array([1.0, x, y]), piece.around(x, y, piece.half))
-            whole = piece.f_r[core].max() * np.linalg.norm(piece.planes[piece.cell_of(crowd.places[[k]])])
-            saturated[k] = np.linalg.norm(star) < LEAST_UNSATURATED * whole
-    return saturated
+def _above_diffuse_light(
+    listed: Crowd, rows: np.ndarray, fixed: bool, psf_error: float
+) -> Iterator[tuple[int, diffuse.Raised]]:
+    """Those of the `rows` that lie on diffuse light. That of a star which is not listed does not count."""
+    rows = rows[diffuse.on_diffuse_light(listed, psf_error)[rows]]
+    if not len(rows):
+        return
+    piece = listed.piece
+    deviation = piece.score_deviation(piece.f_r)
+    peaks = clear_peaks(ratio(piece.score(piece.r, piece.f_r), deviation), DEFAULT_THRESHOLD)[0]
+    places = np.column_stack([peaks.x, peaks.y])
+    # A free position may have run up a slope, or to such a star.
+    start = np.where(np.hypot(*(listed.places - listed.anchors).T)[:, None] > piece.fwhm, listed.anchors, listed.places)
+    is_near = cKDTree(start[rows]).query(places, p=np.inf)[0] < (diffuse.RADIUS + 2) * piece.fwhm
+    is_near &= cKDTree(start).query(places)[0] > max(LEAST_SEPARATION * piece.fwhm, 1)
+    crowd, places = Crowd(piece), np.vstack([start, places[is_near]])
+    crowd.add(np.column_stack([np.zeros(len(places)), places]))
+    fit_fluxes(crowd, ROUGH_TOLERANCE)
+    is_unlisted = np.arange(len(crowd)) >= len(listed)
+    crowd.settled[:] = ~is_unlisted
+    crowd.fit(ROUGH_TOLERANCE, move=is_unlisted)
+    for k in rows[diffuse.on_diffuse_light(crowd, psf_error)[rows]]:
+        yield k, diffuse.above_background(crowd, start[k], k, move=not fixed)
 
 
 def _table(coadd: Coadd, columns: dict[str, np.ndarray], trial: Trial, psf_error: float) -> Table:

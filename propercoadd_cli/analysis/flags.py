@@ -21,6 +21,7 @@ class SourceFlag(IntFlag):
     EXTENDED = 32  # wider than a star: a point source's flux is not its flux
     ON_DIFFUSE_LIGHT = 64  # a smooth local background was fitted and removed
     UNCONVERGED = 128
+    PARTLY_SATURATED = 256  # the bit of MASK with that name
 
 
 def common_flags(crowd: Crowd) -> np.ndarray:
@@ -34,7 +35,8 @@ def common_flags(crowd: Crowd) -> np.ndarray:
     x, y = centres[:, :1] + dx[disc], centres[:, 1:] + dy[disc]
     inside = (x >= 0) & (x < mask.shape[1]) & (y >= 0) & (y < mask.shape[0])
     flags = np.bitwise_or.reduce(np.where(inside, mask[y * inside, x * inside], int(MaskBit.NO_DATA)), axis=1)
-    flags = flags.astype(np.int16)
+    partly = flags & MaskBit.PARTLY_SATURATED
+    flags = (flags - partly + (partly > 0) * SourceFlag.PARTLY_SATURATED.value).astype(np.int16)
     flags[crowd.neighbours(np.arange(len(crowd)))[:, 1] < len(crowd)] |= SourceFlag.BLENDED.value
     flags[~crowd.settled | crowd.strayed()] |= SourceFlag.UNCONVERGED.value
     return flags

@@ -174,6 +174,12 @@ def lies_on(places: np.ndarray, region: np.ndarray) -> np.ndarray:
     return inside
 
 
+def value_at(image: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The pixel nearest to each row (x, y)."""
+    x, y = np.clip(np.floor(places + 0.5).astype(int), 0, np.array(image.shape[::-1]) - 1).T
+    return image[y, x]
+
+
 def tiles(shape: tuple[int, ...]) -> list[Box]:
     """Boxes of like size, none over TILE a side, that cover an image."""
     rows, columns = (np.linspace(0, size, -(-size // TILE) + 1).astype(int).tolist() for size in shape)

@@ -16,10 +16,11 @@ from propercoadd_cli.analysis.alternatives import LEAST_SEPARATION, LocalFit
 from propercoadd_cli.analysis.crowd import Crowd, Errors
 from propercoadd_cli.analysis.flags import SourceFlag, common_flags
 from propercoadd_cli.analysis.peaks import OFF_PIXEL, SADDLE_FLOOR, clear_peaks, find_peaks
-from propercoadd_cli.analysis.piece import Piece, ratio
-from propercoadd_cli.analysis.saturated import heavily_saturated
+from propercoadd_cli.analysis.piece import Piece, ratio, value_at
+from propercoadd_cli.analysis.saturated import heavily_saturated, saturation_error
 from propercoadd_cli.analysis.shapes import Cutout
 from propercoadd_cli.model.coadd import MaskBit
+from propercoadd_cli.model.search import WING_TEXTURE
 
 ROUNDS = 4  # of searching what is left over; each finds one more member of a tight group
 TOLERANCE = 0.03  # of a star's error; it adds 0.05% to the scatter
@@ -27,10 +28,7 @@ SAME_SOURCE = 0.35  # FWHMs
 CLOSE = 3.0  # FWHMs; a leftover this near a source may be that source's own shape
 TOUCHING = 1.8  # FWHMs; the same, where there is no hint of the rest of a galaxy around it
 WING_SCALE = 1.5  # FWHMs; the error of a PSF falls from here as the cube of the distance, as a real halo does
-WING_TEXTURE = 5.0  # a PSF's wings are known this many times less well than its core
-OWN_WINGS = 2.0  # times the PSF's error; less diffuse light around a star may be its own
 NEGLIGIBLE = 0.1  # sigma
-DIFFUSE_TEXTURE = 0.15  # of diffuse light; a quadratic follows a galaxy or a halo no better
 
 
 class Found(NamedTuple):
@@ -73,15 +71,15 @@ class Search:
         kept = np.ones(len(stars), bool)
         if self._saturated.any():
             cores = ndimage.label(self._around(self._saturated, 0.5))[0]
-            self._unfitted, labels = heavily_saturated(self.piece, cores, ratio(self._usable_deviation, self.deviation))
-            self._forbidden = self._around(self._saturated, 1) | self._around(np.isin(cores, labels), CLOSE)
             core = cores[peaks.y, peaks.x]
             highest = np.isin(np.arange(len(core)), np.unique(core, return_index=True)[1])
-            kept = np.where(
-                core > 0,
-                (highest | stands_out) & ~np.isin(core, labels),
-                stands_out | ~self._forbidden[peaks.y, peaks.x],
-            )
+            kept = np.where(core > 0, highest | stands_out, stands_out | ~self._forbidden[peaks.y, peaks.x])
+            unsaturated = ratio(self._usable_deviation, self.deviation)
+            self._unfitted, labels, taken = heavily_saturated(self.piece, cores, unsaturated, stars[stands_out, 1:])
+            kept &= stands_out | ~np.isin(core, labels)
+            kept[stands_out] &= ~taken
+            self._forbidden = self._around(self._saturated, 1) | self._around(np.isin(cores, labels), CLOSE)
+            kept &= stands_out | (core > 0) | ~self._forbidden[peaks.y, peaks.x]
         kept[kept] = stars[kept, 0] > self._wing_error(stars[kept], stars[kept])
         self._summits = stars[kept & stands_out, 1:]
         return stars[kept]
@@ -92,7 +90,7 @@ class Search:
         while len(crowd):
             crowd.fit(TOLERANCE)
             flux = crowd.stars[:, 0]
-            faded = flux * self._at(self.deviation, crowd.places) < OFF_PIXEL * self.threshold
+            faded = flux * value_at(self.deviation, crowd.places) < OFF_PIXEL * self.threshold
             one, other = cKDTree(crowd.places).query_pairs(SAME_SOURCE * self.piece.fwhm, output_type="ndarray").T
             faded[np.where(flux[one] < flux[other], one, other)] = True
             if not faded.any():
@@ -118,7 +116,7 @@ class Search:
         stars, errors = stars[likely], (noise / deviation)[likely]
 
         level = diffuse.diffuse_significance(crowd, stars[:, 1:])
-        level -= stars[:, 0] * self._at(piece.response, stars[:, 1:]) / diffuse.box_side(piece)  # without its own light
+        level -= stars[:, 0] * value_at(piece.response, stars[:, 1:]) / diffuse.box_side(piece)  # without its own light
         distance, parent = cKDTree(crowd.places).query(stars[:, 1:])
         accepted, tried, texture = [], set(), self._texture(stars)
         for k in np.argsort(-stars[:, 0], kind="stable"):
@@ -134,7 +132,7 @@ class Search:
 
     def _rises_above(self, raised: diffuse.Raised, plain_flux: float, least: float) -> bool:
         """Whether a peak is a star on top of diffuse light, where the flux `least` would do on blank sky."""
-        return raised.star[0] > max(least * raised.error_factor, DIFFUSE_TEXTURE * (plain_flux - raised.star[0]))
+        return raised.star[0] > max(least * raised.error_factor, diffuse.TEXTURE * (plain_flux - raised.star[0]))
 
     def _split(self, parent: int, guess: np.ndarray, on_diffuse_light: bool) -> list[np.ndarray]:
         """The companion of a source, if two stars fit better than one star and better than a galaxy."""
@@ -148,7 +146,7 @@ class Search:
         pair = local.pair(point, guess)
         noise = self._noise(guess[None, 1:])[0]
         # Some of the source's flux may be the diffuse light's, and a quadratic follows that only so well.
-        texture = on_diffuse_light * DIFFUSE_TEXTURE * (star[0] - point.parameters[0]) * np.linalg.norm(point.slopes[0])
+        texture = on_diffuse_light * diffuse.TEXTURE * (star[0] - point.parameters[0]) * np.linalg.norm(point.slopes[0])
         if point.chi2 - pair.chi2 < max(noise * self.threshold, texture) ** 2:
             self._refused = np.vstack([self._refused, guess[1:]])
             return []
@@ -164,52 +162,45 @@ class Search:
         stars, errors, flags = crowd.stars.copy(), crowd.errors(), common_flags(crowd)
         extended = self._near(crowd.places, self._galaxies, 1)
         is_summit = self._near(crowd.anchors, self._summits, SAME_SOURCE)
-        level = np.abs(diffuse.diffuse_significance(crowd, crowd.places))
-        in_box = level * diffuse.box_side(self.piece)  # in R
-        doubt = OWN_WINGS * self.psf_error * stars[:, 0] + self._aliased_nearby(stars)
-        level *= in_box > doubt * self._at(self.piece.f_r, crowd.places)
-        for k in np.flatnonzero(
-            (level > diffuse.SIGNIFICANT) & ~(extended & is_summit) & (flags & SourceFlag.SATURATED == 0)
-        ):
+        is_raised = diffuse.on_diffuse_light(crowd, self.psf_error)
+        for k in np.flatnonzero(is_raised & ~(extended & is_summit) & (flags & SourceFlag.SATURATED == 0)):
             raised = diffuse.above_background(crowd, crowd.anchors[k], int(k))
             if not self._rises_above(raised, stars[k, 0], self.threshold * errors.null[k]):
                 extended[k] = True
                 stars[k, 0] *= is_summit[k]
                 continue
-            for error in (errors.x, errors.y):
-                error[k] *= stars[k, 0] / raised.star[0]
-            stars[k] = raised.star
-            errors.flux[k] = np.hypot(errors.flux[k], errors.null[k] * np.sqrt(raised.error_factor**2 - 1))
-            errors.null[k] *= raised.error_factor
+            raised.take_over(int(k), stars, errors)
             flags[k] |= SourceFlag.ON_DIFFUSE_LIGHT.value
+        errors.flux[:] = np.hypot(errors.flux, saturation_error(crowd, self.psf_error))
+        ran_away = stars[:, 0] > self._most_significance(stars[:, 1:]) * errors.null
+        stars[ran_away, 0] = (value_at(self.significance, stars[:, 1:]) * errors.sky)[ran_away]
+        flags[ran_away] |= SourceFlag.UNCONVERGED.value
         flags[extended] |= SourceFlag.EXTENDED.value
         # A source that makes no clear peak of its own must reach the threshold on top of what a wing may feign.
         feigned = self._wing_error(stars, stars) + self._texture(stars) * (flags & SourceFlag.BLENDED == 0)
         listed = stars[:, 0] - feigned * ~is_summit >= self.threshold * errors.null
         pixels = np.floor(stars[:, 1:] + 0.5)
         beyond_edge = np.maximum(-pixels, pixels + 1 - self.piece.r.shape[::-1]).max(axis=1, initial=0)
-        listed &= self._at(self.piece.near_data, pixels) & (beyond_edge <= self.piece.fwhm / 2)
+        listed &= value_at(self.piece.near_data, pixels) & (beyond_edge <= self.piece.fwhm / 2)
         unknown = np.full(len(self._unfitted), np.nan)
-        sky = ratio(np.ones(len(unknown)), self._at(self.deviation, self._unfitted[:, 1:]))
+        sky = ratio(np.ones(len(unknown)), value_at(self.deviation, self._unfitted[:, 1:]))
         return Found(
             np.vstack([stars[listed], self._unfitted]),
             Errors(*np.hstack([np.array(errors)[:, listed], [unknown, unknown, unknown, sky, sky]])),
             np.append(flags[listed], np.full(len(unknown), SourceFlag.SATURATED.value)),
         )
 
-    def _aliased_nearby(self, stars: np.ndarray) -> np.ndarray:
-        """The flux that aliasing may leave over in the box where each star's diffuse light is sought."""
-        own = self.piece.aliasing_at(stars[:, 1:]) * np.maximum(stars[:, 0], 0)
-        reach = (diffuse.RADIUS + 1) * self.piece.fwhm
-        pairs = cKDTree(stars[:, 1:]).query_pairs(reach, np.inf, output_type="ndarray")
-        largest = own.copy()
-        np.maximum.at(largest, pairs, own[pairs[:, ::-1]])
-        return largest
+    def _most_significance(self, places: np.ndarray) -> np.ndarray:
+        """No source's light is negative, so none is more significant than the score map's rise at its place."""
+        steps = np.argwhere(np.ones((3, 3))) - 1
+        top = ndimage.map_coordinates(self.significance, places.T[::-1], order=1, mode="nearest")
+        around = [value_at(self.significance, places + step * CLOSE * self.piece.fwhm) for step in steps]
+        return (top - np.min(around, axis=0, initial=-1)) / self._off_pixel
 
     def _texture(self, stars: np.ndarray) -> np.ndarray:
         """The flux that the unevenness of other sources' light may feign at each of `stars`, in a wing or a halo."""
         places = stars[:, 1:]
-        other = ratio(self._at(self.significance, places), self._at(self.deviation, places)) - stars[:, 0]
+        other = ratio(value_at(self.significance, places), value_at(self.deviation, places)) - stars[:, 0]
         return WING_TEXTURE * self.psf_error * np.maximum(other, 0)
 
     def _wing_error(self, stars: np.ndarray, sources: np.ndarray) -> np.ndarray:
@@ -233,7 +224,7 @@ class Search:
 
     def _noise(self, places: np.ndarray) -> np.ndarray:
         """Of R, with the photons of the light around each place."""
-        around = [self._at(self.piece.variance, places + step) for step in ((1, 0), (-1, 0), (0, 1), (0, -1))]
+        around = [value_at(self.piece.variance, places + step) for step in ((1, 0), (-1, 0), (0, 1), (0, -1))]
         return np.sqrt(np.maximum(np.mean(around, axis=0), 1))
 
     def _around(self, pixels: np.ndarray, fwhms: float) -> np.ndarray:
@@ -241,8 +232,3 @@ class Search:
 
     def _near(self, places: np.ndarray, others: np.ndarray, fwhms: float) -> np.ndarray:
         return cKDTree(others).query(places)[0] < fwhms * self.piece.fwhm
-
-    @staticmethod
-    def _at(image: np.ndarray, places: np.ndarray) -> np.ndarray:
-        x, y = np.clip(np.floor(places + 0.5).astype(int), 0, np.array(image.shape[::-1]) - 1).T
-        return image[y, x]

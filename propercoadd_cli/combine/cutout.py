@@ -21,7 +21,7 @@ from propercoadd_cli.model.psf import fit_stamp
 _DEEP_PART = 0.1  # a frame is divided by its noise at this quantile; noisier parts are weighted down
 _SAMPLE_STEP = 8  # pixels between those that give that quantile
 _LEAST_NOISE = 0.5  # of a noise map's lowest node: bounds the overshoot of a cubic at a step
-_HISTORY = np.uint8(MaskBit.FILLED | MaskBit.REJECTED)  # the bits that an earlier coadd hands on
+_HISTORY = np.uint8(MaskBit.FILLED | MaskBit.REJECTED | MaskBit.PARTLY_SATURATED)  # what an earlier coadd hands on
 
 
 class _Planes(NamedTuple):

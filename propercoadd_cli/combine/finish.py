@@ -9,7 +9,7 @@ from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.coadd import CoaddCell, MaskBit
 from propercoadd_cli.model.psf import fwhm
 
-_NO_DATA, _SATURATED, _FILLED, _REJECTED = map(np.uint8, MaskBit)
+_NO_DATA, _SATURATED, _FILLED, _REJECTED, _PARTLY_SATURATED = map(np.uint8, MaskBit)
 _FADING_PER_FWHM = 20.0  # of a bridge's error with distance, as measured on simulated stars
 _SPOILING_SIGMAS, _SPOILING_SHARE = 3.0, 0.5  # an error above the sum of both spoils a pixel
 
@@ -27,6 +27,7 @@ def finished_cell(coadd: Stack, plan: CellPlan) -> CoaddCell:
     scale = np.sqrt(coadd.weight[0][cell]) + is_saturated[cell]
     seen = coadd.mask[cell]
     mask = np.where(seen & (_NO_DATA | _SATURATED | _REJECTED), seen & _REJECTED | _FILLED, seen)
+    mask |= ((seen & (_SATURATED | _PARTLY_SATURATED) > 0) & ~is_saturated[cell]) * _PARTLY_SATURATED
     mask |= is_spoiled[cell] * _SATURATED
     return CoaddCell(
         r=np.where(scale > 0, pixels[cell] * scale, np.float32(0)),

@@ -30,6 +30,7 @@ MASK_MEANINGS = {
     MaskBit.SATURATED: "in every frame: a lower limit",
     MaskBit.FILLED: "some frames were filled in",
     MaskBit.REJECTED: "something was rejected",
+    MaskBit.PARTLY_SATURATED: "in some frames only",
 }
 
 

@@ -27,6 +27,7 @@ class MaskBit(IntFlag):
     SATURATED = 2  # in every frame that covers the pixel: the value is a lower limit
     FILLED = 4  # some frames had no good value here and were filled in
     REJECTED = 8
+    PARTLY_SATURATED = 16  # in some frames; the others give the value
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ PSF_DECADES = 4
 MASK_COLOURS = {
     MaskBit.FILLED: ("#7fb8e6", "some frames filled in"),
     MaskBit.REJECTED: (EXPECTED, "something rejected"),
+    MaskBit.PARTLY_SATURATED: ("#d9a0d9", "saturated in some"),
     MaskBit.SATURATED: ("#8e1b8e", "saturated"),
     MaskBit.NO_DATA: (NO_DATA, "no data"),
 }

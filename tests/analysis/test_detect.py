@@ -178,3 +178,21 @@ def test_an_unknown_gain_is_told():
 def test_noise_that_is_not_1_is_told():
     assert caveats(model_coadd()) == caveats(replace(model_coadd(), noise=1.03)) == ()
     assert "measured as 1.30" in caveats(replace(model_coadd(), noise=1.3))[0]
+
+
+@pytest.mark.parametrize("second", [3e4, 3e5, 3e7])
+def test_stars_that_share_a_bleed_trail_are_both_listed(second):
+    light, stars = np.zeros((150, 200)), [(1e8, 100, 45), (second, 100.4, 100)]
+    light[15:135, 100] = 3000
+    table = detect(model_coadd(stars, light=light, saturation=3000))
+    assert len(table) == 2 and nearest(table, stars)[1].max() < 1
+
+
+@pytest.mark.parametrize("true_width", [1, 0.7])
+def test_no_row_in_a_cluster_outshines_the_score_map(true_width):
+    rng = np.random.default_rng(2)
+    stars = np.column_stack([300 * rng.uniform(size=300) ** -1.2, rng.normal(50, 9, (300, 2))])
+    coadd = model_coadd(stars, (100, 100), true_width=true_width)
+    table, score = detect(coadd), score_map(coadd)
+    there = score[np.round(table["y"] - 1).astype(int), np.round(table["x"] - 1).astype(int)]
+    assert len(table) > 20 and (table["snr"] < 1.3 * there + 3).all()

@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 from scipy.signal import convolve2d
 
+from propercoadd_cli.analysis.detect import detect
 from propercoadd_cli.analysis.fit import fit
 from propercoadd_cli.analysis.flags import SourceFlag
 from propercoadd_cli.analysis.likelihood import log_likelihood, predict
 from propercoadd_cli.analysis.sersic import sersic_transform
 from propercoadd_cli.errors import CoaddError
-from tests.analysis.skies import blurred_galaxy, lattice, model_coadd, rms, stamp
+from propercoadd_cli.model.coadd import MaskBit
+from tests.analysis.skies import blurred_galaxy, lattice, model_coadd, nearest, rms, stamp
 
 GALAXY = ("flux", "x", "y", "radius", "ratio", "angle", "sersic")
 
@@ -94,3 +96,40 @@ def test_sersic_transforms_match_the_two_closed_forms():
     k = np.linspace(0, 12, 200)
     np.testing.assert_allclose(sersic_transform(0.5, k**2)[0], np.exp(-(k**2) / (4 * np.log(2))), atol=3e-5)
     np.testing.assert_allclose(sersic_transform(1.0, k**2)[0], (1 + (k / 1.678347) ** 2) ** -1.5, atol=3e-5)
+
+
+@pytest.mark.parametrize("fixed", [True, False])
+def test_stars_on_a_galaxy_are_measured_above_it(fixed):
+    light = blurred_galaxy((160, 160), 3.2, 2e5, 80, 80, 30, 0.9, 0, 1)
+    angle = np.arange(8) * np.pi / 4
+    stars = np.column_stack([np.full(8, 150), 80 + 35 * np.cos(angle), 80 + 35 * np.sin(angle)])
+    unlisted = stars[:4] * [30, 1, 1] + [0, 8.4, 2]
+    table = fit(model_coadd([*stars, *unlisted], light.shape, light=light), *(stars[:, 1:] + 1).T, fixed=fixed)
+    assert (table["flags"] & SourceFlag.ON_DIFFUSE_LIGHT).all() and (table["best"][4:] == "point").all()
+    assert rms((table["flux"] - 150) / table["flux_err"]) < 1.7
+
+
+def test_an_unlisted_neighbour_is_not_diffuse_light():
+    (row,) = fit(model_coadd([(300, 50, 60), (3000, 59.3, 63)]), [51], [61], fixed=True, alternatives=())
+    assert row["flags"] == 0 and row["flux"] == pytest.approx(300, abs=20)
+
+
+def test_forced_fluxes_in_a_cluster_converge_and_have_true_errors():
+    rng = np.random.default_rng(3)
+    stars = np.column_stack([rng.uniform(200, 3000, 400), rng.normal(75, 16, (400, 2))])
+    table = fit(model_coadd(stars), *(stars[:, 1:] + 1).T, fixed=True, alternatives=())
+    assert not (table["flags"] & SourceFlag.UNCONVERGED).any()
+    assert rms((table["flux"] - stars[:, 0]) / table["flux_err"]) == pytest.approx(1, abs=0.2)
+
+
+def test_a_star_saturated_in_some_frames_has_its_own_flag():
+    coadd = model_coadd([(3000, 50, 60)])
+    coadd.mask[60, 50] = MaskBit.PARTLY_SATURATED
+    assert fit(coadd, [51], [61], alternatives=())["flags"][0] == detect(coadd)["flags"][0] == 256
+
+
+def test_a_flux_from_the_wings_has_the_error_of_the_wings():
+    stars = lattice((120, 180), 60, [5e4, 1e5, 3e5])
+    coadd = model_coadd(stars, (120, 180), true_width=1.03, saturation=2000)
+    for table in (fit(coadd, *(stars[:, 1:] + 1).T, alternatives=()), nearest(detect(coadd), stars)[0]):
+        assert 0.3 < rms((table["flux"] - stars[:, 0]) / table["flux_err"]) < 2

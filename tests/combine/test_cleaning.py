@@ -199,6 +199,7 @@ def test_a_star_saturated_in_some_frames_is_whole_and_in_all_frames_is_flagged()
     coadd = coadd_layers(tuple(replace(layer, saturation=800) for layer in layers), SHAPE, True, DEFAULT_REGULARIZE)
     assert 0 < coadd.nframes[60, 60] < len(FWHMS)
     assert fit_star(coadd, 60, 60)[0] == pytest.approx(1e4, rel=0.01)
+    assert coadd.mask[60, 60] == MaskBit.FILLED | MaskBit.PARTLY_SATURATED
     assert coadd.mask[120, 150] & MaskBit.SATURATED
     assert 800 <= coadd.r[120, 150] / coadd.f_r[120, 150] < 3e5 * coadd.p_r.max()  # a lower limit
     assert coadd.r.min() > -6
