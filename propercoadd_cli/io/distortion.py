@@ -13,7 +13,7 @@ from propercoadd_cli.io.planes import Plane
 Terms = list[tuple[int, int, float]]  # as in PVi_m = value, with 1 for longitude and 2 for latitude
 
 _SIP = re.compile(r"([AB]P?)_(\d\d?)_(\d\d?)", re.ASCII)
-_PV = re.compile(r"PV(\d)_(\d\d?)|PROJP(\d)", re.ASCII)
+PV_TERMS = re.compile(r"PV(\d)_(\d\d?)|PROJP(\d)", re.ASCII)
 _GENERAL = re.compile(r"(CP|CQ|D2IM)DIS[12]")
 _IRAF_TERMS = re.compile(r"WAT[12]_\d{3}")
 _MAX_SIP_ORDER = 20
@@ -49,7 +49,7 @@ def read_sip(cards: Cards, centre: Sequence[float]) -> Sip | None:
 def read_pv(cards: Cards, world_axes: tuple[int, int], projection: str) -> Terms:
     """A projection's parameters or, for TAN and TPV, SCAMP's polynomial with its defaults spelled out."""
     values: dict[tuple[int, int], float] = {}
-    for match in cards.matching(_PV):
+    for match in cards.matching(PV_TERMS):
         if match[3] and projection not in ("TAN", "TPV"):  # an early spelling of PV2_m
             values.setdefault((2, int(match[3])), _coefficient(cards, match[0]))
         elif match[1] and int(match[1]) in world_axes:
@@ -115,7 +115,7 @@ def unread_distortion(cards: Cards) -> str | None:
 
 def _has_own_terms(cards: Cards) -> bool:
     """A newer solution often leaves the cards of the old one in the header."""
-    return "A_ORDER" in cards or bool(cards.matching(_PV))
+    return "A_ORDER" in cards or bool(cards.matching(PV_TERMS))
 
 
 def _lookup(hdu: Hdu, is_turned: bool) -> DistortionLookupTable:

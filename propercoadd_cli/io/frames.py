@@ -11,7 +11,7 @@ from propercoadd_cli.io.areas import PixelAreas, area_map
 from propercoadd_cli.io.cards import BLOCK, Cards
 from propercoadd_cli.io.chips import Chip, find_chips, refuse_cube
 from propercoadd_cli.io.companions import Companions
-from propercoadd_cli.io.distortion import unread_distortion
+from propercoadd_cli.io.distortion import PV_TERMS, unread_distortion
 from propercoadd_cli.io.earlier_coadds import read_earlier_coadd
 from propercoadd_cli.io.hdus import Hdu, Unreadable, is_coadd, is_speckle_coadd, label, open_fits, read_hdus
 from propercoadd_cli.io.head import overlay, read_head
@@ -106,7 +106,9 @@ def _read_chip(
     if head is not None:
         cards = overlay(head, cards)
 
-    wcs = read_wcs(cards, hdu.axes, notes, prefer=reading.distortion, hdus=hdus)
+    # SCAMP writes its polynomial under a TAN label, so in a .head file that is no reinterpretation.
+    is_scamps = head is not None and reading.distortion == "auto" and bool(head.matching(PV_TERMS))
+    wcs = read_wcs(cards, hdu.axes, notes, prefer="pv" if is_scamps else reading.distortion, hdus=hdus)
     scale = None if wcs is None else pixel_scale(wcs)
     wcs = _unless_failed(wcs, cards, notes)
     if wcs is not None:
@@ -122,6 +124,7 @@ def _read_chip(
         notes.origins["psf"] = seeing_origin
     mask, noise = companions.mask(cards, pipeline), companions.noise(pipeline)
     sky, variance, saturation = keywords.sky(), keywords.variance(), keywords.saturation(hdu)
+    obeyed = _set_by_user(reading, given, uses_plane=variance is None)
     source = FramePixels(name, image, mask, noise and (noise.plane, noise.kind), reading.keep_zeros, variance)
     sigma_is_relative = noise is not None and noise.is_relative
     if (relative := area_map(wcs, keywords)) is not None:
@@ -138,6 +141,7 @@ def _read_chip(
         files=tuple(companions.files),
         parts=tuple(companions.parts),
         wcs=wcs,
+        has_unlabelled_sip=notes.has_unlabelled_sip,
         psf=psf,
         zeropoint=photometry.zeropoint,
         flux_scale=photometry.flux_scale,
@@ -153,16 +157,16 @@ def _read_chip(
         target=keywords.target(),
         keywords=keywords.labels(group_by),
         origins=notes.origins,
-        obeyed=_set_by_user(reading, given),
+        obeyed=obeyed,
         warnings=tuple(notes.warnings),
     )
 
 
-def _set_by_user(reading: Reading, given: Given) -> frozenset[str]:
+def _set_by_user(reading: Reading, given: Given, *, uses_plane: bool) -> frozenset[str]:
     """An option that only names a keyword leaves the value the file's."""
     sources = {
         "sky": (given.sky,),
-        "variance": (given.variance, given.variance_map, given.error_map, reading.weight_from),
+        "variance": (given.variance_map, given.error_map, reading.weight_from) if uses_plane else (given.variance,),
         "gain": (given.gain, reading.gain),
         "saturation": (given.saturation, reading.saturation),
         "psf": (given.psf, reading.psf_from),

@@ -100,11 +100,17 @@ class _Reader:
             _corners(wcs)
             return wcs
 
+        if is_polynomial and projection == "TAN" and sip is None and prefer == "auto":
+            self._notes.warn("its PV terms are read as TPV's although CTYPE says TAN; --distortion pv accepts that")
         if sip is None or (prefer == "pv" and not (says_sip and not is_polynomial)):
             return build(False)
         if not is_polynomial:
             if not says_sip and prefer == "auto":
-                self._notes.warn("its SIP terms are used although CTYPE lacks -SIP; --distortion pv ignores them")
+                self._notes.warn(
+                    "has SIP terms although CTYPE lacks -SIP. They are used unless the other frames' stars refute "
+                    "them; --distortion sip insists on them, and --distortion pv ignores them"
+                )
+                self._notes.has_unlabelled_sip = True
             return build(True)
         use_sip = says_sip or prefer == "sip"
         wcs = build(use_sip)

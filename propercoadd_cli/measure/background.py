@@ -8,21 +8,11 @@ import numpy as np
 from propercoadd_cli.errors import UnusableFrame
 from propercoadd_cli.measure.blocks import BLOCK, Blocks, Tiling, median, ripple, sample_places
 from propercoadd_cli.measure.dead import covering_boxes, dark_edges, flat_patches
-from propercoadd_cli.measure.noise import (
-    ABSURD,
-    DISAGREEMENT,
-    Noise,
-    compare,
-    hidden_share,
-    judge_keyword,
-    judge_plane,
-    keep_in_a_crowd,
-    measure_noise,
-    scaled,
-    smooth_plane,
-)
+from propercoadd_cli.measure.given import check_sky, check_variance, noise_differs
+from propercoadd_cli.measure.noise import Noise, compare, hidden_share, measure_noise, scaled, smooth_plane
 from propercoadd_cli.measure.sky import Sky, confirm_sky, measure_sky
 from propercoadd_cli.model.box import Box
+from propercoadd_cli.model.claims import UNCONTESTED
 from propercoadd_cli.model.frame import Frame, Pixels
 from propercoadd_cli.model.mesh import Mesh
 from propercoadd_cli.model.options import Options
@@ -32,7 +22,6 @@ ONE_VALUE = "all or nearly all pixels have one value, so there is no noise; chec
 FEWEST_TO_CHECK = 200  # blank pixels; fewer are likely the wings of a source, and cannot overrule a stated noise
 ROUNDS = 2  # of masking and fitting; one is enough to check a given sky
 STAR_WIDTHS = 15  # a sky with ripples finer than this many FWHM would take in the faint stars
-SKY_DISAGREEMENT = 0.25  # of the noise: enough to move a faint star by more than its error
 SMOOTHEST_NOISE = 0.02  # the finest ripple of the pixels over their scatter; white noise has 1
 SMOOTHEST_STARS = 0.3
 FAINTEST_NOISE = 1e-4  # of the stated one; what varies less is the far wings of model stars on a sky of 0
@@ -49,26 +38,19 @@ class Background(NamedTuple):
     is_noiseless: bool
     dead: tuple[Box, ...]
 
-    def final_sky(self, options: Options, noise: Mesh, fwhm: float) -> tuple[Mesh, str, tuple[str, ...]]:
+    def final_sky(self, options: Options, fwhm: float) -> tuple[Mesh, str, tuple[str, ...]]:
         """The sky to subtract, its origin and any warning."""
-        given, measured = _given_sky(self.frame, options), self.sky.level
-        if given is None:
-            sky, limit = self.sky, STAR_WIDTHS * fwhm
-            if sky.scale < limit and options.background_scale is None:
-                sky = measure_sky(self.blocks, self.usable, constant=False, scale=None, rounds=ROUNDS, limit=limit)
-            return sky.level, f"measured, {sky.description}", ()
         if options.background == "none":
             return Mesh.constant(0), "none, as asked", ()
-        origin = self.frame.origins.get("sky", "given")
-        misfit = np.sqrt(np.mean((measured.values - given) ** 2)) / noise.median
-        if misfit < SKY_DISAGREEMENT + 4 / np.sqrt(self.sky.blank.sum()):
-            return Mesh.constant(given), origin, ()
-        low, high = (f"{level:.5g}" for level in np.percentile(measured.values, [5, 95]))
-        shown = low if low == high else f"{low} to {high}"
-        warning = (
-            f"the sky is given as {given:.5g} ({origin}), but the pixels show {shown}; --remeasure sky would use that"
-        )
-        return Mesh.constant(given), origin, (warning,)
+        given, ruling, sky = _given_sky(self.frame, options), UNCONTESTED, self.sky
+        if given is not None:
+            ruling = check_sky(self.frame, given, sky.level, self.noise.median, float(sky.blank.sum()) ** -0.5)
+            if not ruling.is_overruled:
+                return Mesh.constant(given), self.frame.origins.get("sky", "given"), ruling.warnings
+        limit, constant = STAR_WIDTHS * fwhm, options.background == "constant"
+        if ruling.is_overruled or (sky.scale < limit and options.background_scale is None):
+            sky = measure_sky(self.blocks, self.usable, constant=constant, scale=None, rounds=ROUNDS, limit=limit)
+        return sky.level, f"measured, {sky.description}", ruling.warnings
 
     def final_noise(self, correlation: np.ndarray | None) -> Noise:
         restored = max(1 - hidden_share(correlation), 0.01) ** -0.5
@@ -76,19 +58,31 @@ class Background(NamedTuple):
             return Noise(
                 scaled(self.noise, restored), "measured" + ", crowded: taken as white" * self.blocks.is_by_ripple
             )
+        origin = self.frame.origins.get("variance", "given" if self.is_keyword else "variance plane")
         if self.is_noiseless:
-            warning = "the pixels show no noise; the given variance is used"
-            return Noise(self.stated, self.frame.origins.get("variance", "given"), (warning,))
-        ratio, error = self.noise.median / self.stated.median, float(self.sky.blank.sum() / 2) ** -0.5
-        if self.sky.blank.sum() < FEWEST_TO_CHECK and not self.frame.sigma_is_relative:
-            error = np.inf
-        is_absolute = self.is_keyword or not self.frame.sigma_is_relative
-        if self.blocks.is_by_ripple and is_absolute and np.log(ratio) < -DISAGREEMENT - 3 * error:
-            return keep_in_a_crowd(self.frame, self.stated, ratio)
-        if not self.is_keyword:
-            return judge_plane(self.frame, self.stated, ratio * restored, error, correlation is not None)
-        measured = measure_noise(self.blocks, self.sky) if ratio * restored > ABSURD else self.noise
-        return judge_keyword(self.frame, self.stated, scaled(measured, restored), ratio * restored, error)
+            return Noise(self.stated, origin, ("the pixels show no noise; the given variance is used",))
+        ratio, blank = self.noise.median / self.stated.median, float(self.sky.blank.sum())
+        error = (blank / 2) ** -0.5 if blank >= FEWEST_TO_CHECK else np.inf
+        rescaled = Noise(scaled(self.stated, ratio * restored), f"{origin}, scaled to the measured noise")
+        if not self.is_keyword and self.frame.sigma_is_relative:
+            return rescaled
+        # A crowded field's noise is seen only in its finest ripple. Resampling smooths that, so it refutes nothing.
+        if self.blocks.is_by_ripple and ratio < 1 and noise_differs(ratio, error):
+            warning = (
+                f"the field is crowded, and its finest ripple shows {ratio**2:.3g} times the variance that is given "
+                f"({origin}); if the frame was resampled before, its noise is not white as assumed, and errors are "
+                "too small"
+            )
+            return Noise(self.stated, origin, (warning,))
+        # Resampling programs pass on the variance that the pixels had before, so a mismatch is expected there.
+        if not self.is_keyword and correlation is not None:
+            return rescaled
+        ruling = check_variance(self.frame, self.stated, ratio * restored, error, is_plane=not self.is_keyword)
+        if not ruling.is_overruled:
+            return Noise(self.stated, origin, ruling.warnings)
+        if self.is_keyword:
+            return Noise(scaled(measure_noise(self.blocks, self.sky), restored), "measured", ruling.warnings)
+        return rescaled._replace(warnings=ruling.warnings)
 
 
 def survey_background(frame: Frame, pixels: Pixels, options: Options) -> Background:

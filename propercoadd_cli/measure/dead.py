@@ -1,6 +1,7 @@
 """Parts of a frame that show no sky, although no mask says so."""
 
 from itertools import product
+from math import ceil, log, sqrt
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from propercoadd_cli.measure.blocks import BLOCK, median, robust_scatter, row_me
 from propercoadd_cli.model.box import Box
 
 FLAT_PATCH = 3  # blocks a side; whole-number noise of 0.4 or more hardly ever leaves so many pixels equal
+CHANCE_PATCHES = 1e-4  # a frame
 WIDEST_STRIP = 12  # blocks
 DARK = 1.5  # of a pixel's noise
 SEGMENT = 64  # rows of a column that are judged together
@@ -22,8 +24,13 @@ def flat_patches(flat: np.ndarray, empty: np.ndarray) -> np.ndarray:
     """Patches of one value, such as padding, with the blocks around them that they may fill in part."""
     if np.count_nonzero(flat) < FLAT_PATCH**2:
         return np.zeros_like(flat)
-    inside = ndimage.minimum_filter(flat | empty, FLAT_PATCH, mode="nearest")
-    return ndimage.maximum_filter(ndimage.maximum_filter(inside, FLAT_PATCH) & flat, 3)
+    # A sky of few photons leaves blocks of zeros by chance. How often shows between two blocks that vary.
+    varied = ~(flat | empty)
+    between = flat[:, 1:-1][varied[:, :-2] & varied[:, 2:]]
+    chance = (np.count_nonzero(between) + 0.5) / (between.size + 1)
+    side = max(FLAT_PATCH, ceil(sqrt(log(CHANCE_PATCHES / flat.size) / log(chance)))) | 1
+    inside = ndimage.minimum_filter(flat | empty, side, mode="mirror")
+    return ndimage.maximum_filter(ndimage.maximum_filter(inside, side) & flat, 3)
 
 
 def dark_edges(means: np.ndarray, usable: np.ndarray, shape: tuple[int, int], noise: float) -> np.ndarray:

@@ -7,16 +7,27 @@ import numpy as np
 
 from propercoadd_cli.compiled.sky import normalise
 from propercoadd_cli.errors import UnusableFrame
-from propercoadd_cli.measure.background import survey_background
+from propercoadd_cli.measure.background import Background, survey_background
 from propercoadd_cli.measure.blocks import Tiling
 from propercoadd_cli.measure.correlation import blank_covariance, noise_correlation
 from propercoadd_cli.measure.dead import bad_columns
+from propercoadd_cli.measure.given import (
+    SHAPE_TOLERANCE,
+    Setting,
+    check_gain,
+    check_psf,
+    check_saturation,
+    is_impossible_gain,
+    sky_confirms_gain,
+)
 from propercoadd_cli.measure.noise import smooth_plane
 from propercoadd_cli.measure.profile import core_moments, enclosed_share
 from propercoadd_cli.measure.psf import measure_psf
-from propercoadd_cli.measure.saturation import MARGIN, measure_saturation, saturated_cores, saturated_pixels
+from propercoadd_cli.measure.residuals import Ripples, brightest_places, shape_error
+from propercoadd_cli.measure.saturation import measure_saturation, saturated_cores, saturated_pixels
 from propercoadd_cli.measure.shapes import axes
 from propercoadd_cli.measure.stars import find_stars
+from propercoadd_cli.measure.symptoms import symptoms
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.frame import Frame, Pixels
 from propercoadd_cli.model.measurement import Measurement, Stars
@@ -39,50 +50,61 @@ def measure_frame(frame: Frame, pixels: Pixels, options: Options) -> Measurement
     ceiling = (
         np.inf if background.is_noiseless else measure_saturation(pixels, background.blocks, sky_level, noise_level)
     )
-    saturation, saturation_origin, saturation_warnings = _settle_saturation(frame, ceiling)
-    saturated = saturated_pixels(pixels, saturation, float(background.blocks.peak.max()))
+    saturation = check_saturation(frame, ceiling, sky_level, noise_level)
+    faults = () if background.is_noiseless else tuple(symptoms(pixels, noise_level, options.reading))
+    saturated = saturated_pixels(pixels, saturation.value, float(background.blocks.peak.max()))
 
     image = _normalised(pixels, background.sky.level, background.noise)
     image[tuple(saturated)] = np.nan
     dead = background.dead + bad_columns(image)
     for box in dead:
         image[box.slices] = np.nan
-    photon_noise = 1 / (frame.gain * noise_level) if frame.gain else None
-    psf, psf_origin, psf_warnings = _settle_psf(frame, image, options, photon_noise)
-    width, covariance = _central_shape(psf, frame)
-    stars = _untilted(find_stars(image, psf, saturated_cores(saturated), photon_noise), background.noise, covariance)
+    cores = saturated_cores(saturated)
+    is_sane = frame.gain and ("gain" in frame.obeyed or not is_impossible_gain(frame.gain, noise_level))
+    gain = frame.gain if is_sane else None
+    psf, stars = _psf_and_stars(frame, background, image, cores, options, gain)
 
-    stamp, correlation = psf.at(*Box.of(frame.shape).centre), None
+    correlation = None
     # In a crowded field correlated noise cannot be told from stars.
     if options.noise == "auto" and not (background.is_noiseless or background.blocks.is_by_ripple):
+        stamp = psf.value.at(*Box.of(frame.shape).centre)
         correlation = noise_correlation(blank_covariance(image, background.sky.blank), stamp)
     noise = background.final_noise(correlation)
-    sky, sky_origin, sky_warnings = background.final_sky(options, noise.sigma, width)
+
+    settled = _settle_gain(frame, background, image, psf.value, stars, correlation)
+    if settled.value != gain:
+        psf, stars = _psf_and_stars(frame, background, image, cores, options, settled.value)
+    width, covariance = _central_shape(psf.value, frame)
+    stars = _untilted(stars, background.noise, covariance)
+    sky, sky_origin, sky_warnings = background.final_sky(options, width)
 
     origins = {
-        "psf": psf_origin,
+        "psf": psf.origin,
         "sky": sky_origin,
         "variance": noise.origin + ", correlated" * (correlation is not None),
-        "saturation": saturation_origin,
+        "saturation": saturation.origin,
     }
+    if settled.value != frame.gain:
+        origins["gain"] = settled.origin
     if dead:
         given = frame.origins.get("mask", "none")
         origins["mask"] = f"{given}; " * (given != "none") + "dead patches, edges or columns measured"
-    doubts = _doubts(
-        psf.enclosed * stamp.max(), stars, psf_origin, sum(np.prod(box.shape) for box in dead) / image.size
-    )
+    peak = psf.value.enclosed * psf.value.at(*Box.of(frame.shape).centre).max()
+    doubts = _doubts(peak, stars, psf.origin, sum(np.prod(box.shape) for box in dead) / image.size)
+    contested = (*sky_warnings, *noise.warnings, *saturation.warnings, *settled.warnings, *psf.warnings)
     return Measurement(
         sky=sky,
         noise=noise.sigma,
         correlation=correlation,
-        psf=psf,
+        psf=psf.value,
         fwhm=width,
         ellipticity=_ellipticity(covariance),
-        saturation=saturation,
+        saturation=saturation.value,
         stars=_in_stored_units(stars, background.noise.at(stars.x, stars.y)),
         origins=origins,
-        warnings=(*sky_warnings, *noise.warnings, *saturation_warnings, *psf_warnings, *doubts),
+        warnings=(*faults, *contested, *doubts),
         dead=dead,
+        gain=settled.value,
     )
 
 
@@ -126,25 +148,51 @@ def _measure_coadd(frame: Frame, pixels: Pixels) -> Measurement:
     )
 
 
-def _settle_saturation(frame: Frame, ceiling: float) -> tuple[float, str, tuple[str, ...]]:
-    if frame.saturation is None:
-        return ceiling, "measured on flat-topped stars" if np.isfinite(ceiling) else "none seen", ()
-    origin = frame.origins.get("saturation", "given")
-    if ceiling >= frame.saturation:
-        return frame.saturation, origin, ()
-    warning = (
-        f"stars are clipped below the given saturation level, {frame.saturation:.6g} ({origin}); {ceiling:.6g} is used"
-    )
-    return ceiling, "measured on flat-topped stars", (warning,) * (ceiling < MARGIN * frame.saturation)
+def _settle_gain(
+    frame: Frame, background: Background, image: np.ndarray, psf: Psf, stars: Stars, correlation: np.ndarray | None
+) -> Setting[float | None]:
+    """Most frames are cleared by their sky, which costs nothing."""
+    gain, noise = frame.gain, background.noise.median
+    if not gain or background.is_noiseless or sky_confirms_gain(gain, background.sky.level.median, noise):
+        return Setting(gain, "given")
+    smoothing = 1.0 if correlation is None else max(float(correlation.sum()), 1.0)
+    return check_gain(frame, gain, Ripples.of(image, psf, stars), noise * smoothing)
 
 
-def _settle_psf(
-    frame: Frame, image: np.ndarray, options: Options, photon_noise: float | None
-) -> tuple[Psf, str, tuple[str, ...]]:
+def _psf_and_stars(
+    frame: Frame, background: Background, image: np.ndarray, cores: np.ndarray, options: Options, gain: float | None
+) -> tuple[Setting[Psf], Stars]:
+    photon_noise = 1 / (gain * background.noise.median) if gain else None
+    psf = _settle_psf(frame, image, options, photon_noise)
+    if frame.psf is not None and "psf" not in options.remeasure and not background.is_noiseless:
+        places = brightest_places(background.blocks, background.sky.level.median, background.noise.median)
+        psf = _checked_psf(frame, image, psf, places, photon_noise)
+    return psf, find_stars(image, psf.value, cores, photon_noise)
+
+
+def _checked_psf(
+    frame: Frame, image: np.ndarray, given: Setting[Psf], places: np.ndarray, photon_noise: float | None
+) -> Setting[Psf]:
+    """A PSF is measured only where the stars miss the given one, and must rest on enough of them."""
+    if shape_error(image, given.value, places, photon_noise or 0) < SHAPE_TOLERANCE:
+        return given
+    measured = measure_psf(image, None, photon_noise)
+    if measured is None or measured.warnings:
+        return given
+    # Both afresh, as measuring has struck the cosmic rays from the image.
+    rivals = given.value, measured.psf
+    errors = [shape_error(image, psf, places, photon_noise or 0) for psf in rivals]
+    ruling = check_psf(frame, errors, [_central_shape(psf, frame)[0] for psf in rivals])
+    if ruling.is_overruled:
+        return Setting(measured.psf, measured.origin, ruling.warnings)
+    return given._replace(warnings=ruling.warnings)
+
+
+def _settle_psf(frame: Frame, image: np.ndarray, options: Options, photon_noise: float | None) -> Setting[Psf]:
     warnings: tuple[str, ...] = ()
     if frame.psf is None or "psf" in options.remeasure:
         if measured := measure_psf(image, frame.seeing if frame.psf is None else None, photon_noise):
-            return measured
+            return Setting(measured.psf, measured.origin, measured.warnings)
         warnings = ("no stars to remeasure the PSF on; the given one is used",)
     if frame.psf is None:
         way_out = (
@@ -156,7 +204,7 @@ def _settle_psf(
         psf = replace(psf, enclosed=enclosed_share(psf.fine_at(*Box.of(frame.shape).centre)))
     if isinstance(psf, PolynomialPsf):
         psf = psf.refined()
-    return psf, frame.origins.get("psf", "given"), warnings
+    return Setting(psf, frame.origins.get("psf", "given"), warnings)
 
 
 def _central_shape(psf: Psf, frame: Frame) -> tuple[float, np.ndarray]:

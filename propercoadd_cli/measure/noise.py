@@ -9,16 +9,13 @@ from propercoadd_cli.deferred import ndimage
 from propercoadd_cli.measure.blocks import BLOCK, Blocks, Tiling, median
 from propercoadd_cli.measure.sky import Sky
 from propercoadd_cli.measure.surface import Surface, fill_gaps, fit_polynomial, fit_surface, highest_degree
-from propercoadd_cli.model.frame import Frame, Pixels
+from propercoadd_cli.model.frame import Pixels
 from propercoadd_cli.model.mesh import Mesh
 
 PHOTON_LEFTOVER = 0.1  # under a source, a smaller step in sigma is what removing its photons left, not one in depth
 NEGLIGIBLE = 0.003  # variation of the noise that is not worth a map
 STEEPEST_STEP = 2.5  # between nodes. Beyond it the mesh's cubics could swing below zero
 MOST_PHOTONS = 0.1  # of a plane's variance; where sources hold more, its level comes from around them
-DISAGREEMENT = 0.05  # in sigma; draws a warning
-WRONG_PLANE = 0.10  # in sigma; the plane is rescaled
-ABSURD = 2.0  # a stated sigma this many times too small would let the frame outweigh the rest
 
 
 class Noise(NamedTuple):
@@ -82,43 +79,6 @@ def hidden_share(correlation: np.ndarray | None) -> float:
     half = len(correlation) // 2
     pairs = np.maximum(BLOCK - np.abs(np.arange(-half, half + 1)), 0)
     return float((pairs @ correlation @ pairs - BLOCK**2) / (BLOCK**2 * (BLOCK**2 - 1)))
-
-
-def judge_keyword(frame: Frame, stated: Mesh, measured: Mesh, ratio: float, error: float) -> Noise:
-    """A stated variance stands unless it is absurdly small. `ratio` is the pixels' sigma over the stated one."""
-    origin = frame.origins.get("variance", "given")
-    if abs(np.log(ratio)) < DISAGREEMENT + 3 * error:
-        return Noise(stated, origin)
-    variance = stated.median**2
-    claim = f"the variance is given as {variance:.4g} ({origin}), but the pixels show {ratio**2 * variance:.4g}"
-    if ratio > ABSURD:
-        return Noise(measured, "measured", (f"{claim}; the measured one is used",))
-    return Noise(stated, origin, (f"{claim}; --remeasure sky would use that",))
-
-
-def judge_plane(frame: Frame, plane: Mesh, ratio: float, error: float, correlated: bool) -> Noise:
-    """A plane keeps its scale unless that is arbitrary or plainly wrong."""
-    origin = frame.origins.get("variance", "variance plane")
-    rescaled = Noise(scaled(plane, ratio), f"{origin}, scaled to the measured noise")
-    # Resampling programs pass on the variance that the pixels had before, so a mismatch is expected there.
-    if frame.sigma_is_relative or correlated:
-        return rescaled
-    claim = f"the pixels show {ratio**2:.3g} times the variance that is given ({origin})"
-    if abs(np.log(ratio)) > WRONG_PLANE + 3 * error:
-        return rescaled._replace(warnings=(f"{claim}; the plane was scaled to match",))
-    if abs(np.log(ratio)) > DISAGREEMENT + 3 * error:
-        return Noise(plane, origin, (f"{claim}; --remeasure sky would follow the pixels",))
-    return Noise(plane, origin)
-
-
-def keep_in_a_crowd(frame: Frame, stated: Mesh, ratio: float) -> Noise:
-    """A crowded field's noise is seen only in its finest ripple. Resampling smooths that, so it refutes nothing."""
-    origin = frame.origins.get("variance", "given")
-    warning = (
-        f"the field is crowded, and its finest ripple shows {ratio**2:.3g} times the variance that is given "
-        f"({origin}); if the frame was resampled before, its noise is not white as assumed, and errors are too small"
-    )
-    return Noise(stated, origin, (warning,))
 
 
 def _relative_variance(blocks: Blocks, sky: Sky, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

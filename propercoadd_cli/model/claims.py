@@ -24,12 +24,12 @@ class Ruling(NamedTuple):
 UNCONTESTED = Ruling()
 
 
-def contest(frame: Frame, quantity: str, given: str, evidence: str) -> Ruling:
+def contest(frame: Frame, quantity: str, given: str, evidence: str, way_out: str = "") -> Ruling:
     """Call it for a value that is contradicted. `given` is the value as text, or empty; `evidence` is a clause."""
-    name, way_out = _QUANTITIES[quantity]
+    name, usual_way = _QUANTITIES[quantity]
     origin = frame.origins.get(quantity, "given")
-    value = f"is given as {given} ({origin})" if given else f"is given ({origin})"
+    value = "is given" + f" as {given}" * bool(given) + f" ({origin})" * (origin not in (name, "given"))
     claim = f"its {name} {value}, but {evidence}"
     if quantity in frame.obeyed:
         return Ruling(False, (f"{claim}; the given one is used, as asked",))
-    return Ruling(True, (f"{claim}; the measured one is used ({way_out} overrides that)",))
+    return Ruling(True, (f"{claim}; the measured one is used ({way_out or usual_way} overrides that)",))

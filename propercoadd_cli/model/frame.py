@@ -68,6 +68,7 @@ class Frame:
     files: tuple[Path, ...] = ()  # every file that it draws on
     parts: tuple[tuple[Path, int], ...] = ()  # the file and offset of its image, then of its mask, weights and PSF
     wcs: WCS | None = None  # two celestial axes
+    has_unlabelled_sip: bool = False  # the WCS uses terms that an earlier solution may have left behind
     psf: Psf | None = None
     zeropoint: float | None = None  # magnitude = zeropoint - 2.5 log10(sum of stored values)
     flux_scale: float | None = None  # stored units per unit of flux, up to a factor common to the stack

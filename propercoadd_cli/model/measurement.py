@@ -39,3 +39,4 @@ class Measurement:
     origins: Mapping[str, str] = field(default_factory=dict)  # as in Exposure
     warnings: tuple[str, ...] = ()  # without the frame's name
     dead: tuple[Box, ...] = ()  # padding, dark edges and bad columns that the frame does not flag; not used
+    gain: float | None = None  # electrons per stored unit; None where it is unknown

@@ -117,6 +117,7 @@ def _row(member: Member) -> Exposure:
             checksum=member.measured.checksum,
             sky=measurement.sky.median,
             variance=measurement.noise.median**2,
+            gain=_known(measurement.gain),
             saturation=_known(measurement.saturation),
             fwhm=measurement.fwhm * _pixel_size(member),
             ellipticity=measurement.ellipticity,

@@ -54,7 +54,7 @@ class Member:
             placement.flux_scale,
             measurement.correlation,
             measurement.saturation,
-            self.frame.gain,
+            measurement.gain,
             measurement.dead,
             placement.transparency,
         )

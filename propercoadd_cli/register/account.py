@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from math import asin, degrees
 
+from propercoadd_cli.model.claims import contest
 from propercoadd_cli.model.frame import Frame
 from propercoadd_cli.register.correction import MODELS
 from propercoadd_cli.register.group import Group
@@ -47,7 +48,7 @@ def alignment_warnings(group: Group, j: int, frame: Frame) -> list[str]:
     if frame.wcs is not None and view.header is None:
         warnings.append("its WCS cannot be evaluated over the whole frame, and is not used")
     if miss > WRONG_HEADER and group.align == "auto":
-        warnings.append(f"its WCS is {miss:.0f} px from where its stars put it, and is not used")
+        warnings += contest(frame, "alignment", "", f"lies {miss:.0f} px from where its stars put it").warnings
     if fix.may_be_hot:
         warnings.append(
             "matches the other frames with no shift, on sources that may be hot pixels; if the frames truly share a "

@@ -21,6 +21,7 @@ from propercoadd_cli.register.geometry import Geometry
 from propercoadd_cli.register.grid import Canvas
 from propercoadd_cli.register.group import Group
 from propercoadd_cli.register.mosaic import close_loops
+from propercoadd_cli.register.stale import without_stale_sip
 from propercoadd_cli.register.view import Evidence
 from propercoadd_cli.register.vote import elect_anchor
 
@@ -38,6 +39,7 @@ def lay_out(
     grid: Grid | None,
 ) -> Layout:
     """Place the frames. `reference` None takes the deepest; one that is not `stacked` sets no footprint."""
+    frames, stale = without_stale_sip(frames, measurements, options)
     geometry = Geometry(frames, measurements, options, reference, grid)
     flux_errors = [_flux_error(frame, own) for frame, own in zip(frames, measurements, strict=True)]
     remeasure = "zeropoint" in options.remeasure
@@ -87,6 +89,7 @@ def lay_out(
             placements.append(UnusableFrame(frame.name, scales.faults[j]))
         else:
             own = _placement(frame, j, group, canvas, chosen, scales, log_unit)
+            own = replace(own, warnings=(*stale.get(j, ()), *own.warnings))
             placements.append(clouds[j].over(own) if j in clouds else own)
 
     unchecked = [frames[j].name for j in kept if group.fixes[j].evidence is Evidence.HEADER]

@@ -154,6 +154,13 @@ def test_true_zeros_of_whole_numbers_are_data(tmp_path):
     assert flags[:, :30].all() and not flags[:, 40:].any()
 
 
+@pytest.mark.parametrize("sky", [0.03, 0.1, 0.5])
+def test_the_zeros_of_a_few_photons_are_data_also_between_stars(tmp_path, sky):
+    y, x = np.indices((400, 420))
+    image = np.random.default_rng(2).poisson(sky + 50 * (np.hypot(x % 45 - 20, y % 45 - 20) < 4)).astype("i2")
+    assert load(read(save(tmp_path / "a.fits", image=image))).pixels.flags is None
+
+
 def test_zeros_that_lossy_compression_dithered(tmp_path):
     empty = np.indices(SHAPE)[1] < 9
     weight = np.random.default_rng(3).normal(1, 0.05, SHAPE).astype("f4")

@@ -197,3 +197,17 @@ def test_the_sodium_filter_is_no_placeholder(tmp_path):
 def test_programs_cannot_ask_what_the_command_would_refuse(choice):
     with pytest.raises(CoaddError, match=f"Option {next(iter(choice))} cannot be"):
         Reading(**choice)
+
+
+@pytest.mark.parametrize(("keyword", "value"), [("SKYVAR", -1), ("SKYVAR", 0), ("GAIN", -2.5), ("EXPTIME", -30)])
+def test_an_impossible_value_is_told(tmp_path, keyword, value):
+    assert read(save(tmp_path / "a.fits", {keyword: value})).warnings == (
+        f"{keyword} = {value} is impossible and is ignored",
+    )
+
+
+def test_only_options_and_tables_are_obeyed(tmp_path):
+    path = save(tmp_path / "a.fits", {"MAGZP": 25.0, "BACK": 900.0, "GAIN": 2.0, "SKYVAR": 9.0})
+    assert read(path, keyword=(("sky", "BACK"),), weight_from="none").obeyed == set()
+    (frame,) = read_frames(str(path), Reading(gain=3.0), Given(zeropoint=24.0, sky=0.0))
+    assert frame.obeyed == {"gain", "zeropoint", "sky"}

@@ -140,7 +140,8 @@ def tnx():
 def test_distortions(tmp_path, cards, plane):
     frame = read(save(tmp_path / "a.fits", cards))
     assert_places(frame.wcs, plane)
-    assert frame.warnings == ()
+    is_reinterpreted = cards["CTYPE1"].endswith("TAN")
+    assert ["although CTYPE says TAN" in warning for warning in frame.warnings] == [True] * is_reinterpreted
 
 
 @pytest.mark.parametrize(

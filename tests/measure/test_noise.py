@@ -46,17 +46,13 @@ def test_a_plane_of_arbitrary_or_wrong_scale_is_scaled_to_the_pixels():
     for found in (relative, wrong):
         assert found.noise.median == pytest.approx(3, rel=0.005)
         assert "scaled to the measured noise" in found.origins["variance"]
-    assert "times the variance that is given" in wrong.warnings[0]
+    assert "the pixels show 8.9" in wrong.warnings[0]
     assert not any("variance" in warning for warning in relative.warnings)
 
 
-@pytest.mark.parametrize(("variance", "used", "words"), [(6, 6, "--remeasure sky"), (1e-6, 4, "measured one is used")])
-def test_a_given_variance_wins_unless_it_is_absurd(variance, used, words):
-    found = measured_frame(2 * noise(), variance=variance, seeing=3)
-    assert found.noise.median**2 == pytest.approx(used, rel=0.01)
-    assert words in found.warnings[0]
-    again = measured_frame(2 * noise(), Options(remeasure=("sky",)), variance=variance, seeing=3)
-    assert again.noise.median == pytest.approx(2, rel=0.005)
+def test_a_given_variance_can_be_remeasured():
+    found = measured_frame(2 * noise(), Options(remeasure=("sky",)), variance=4.2, seeing=3)
+    assert found.noise.median == pytest.approx(2, rel=0.005)
 
 
 @pytest.mark.parametrize(

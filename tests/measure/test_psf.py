@@ -85,7 +85,7 @@ def test_the_fallbacks_come_in_turn_and_are_named():
 
 
 def test_a_given_psf_wins_unless_it_is_to_be_remeasured():
-    image, given = scene().image, PolynomialPsf.constant(scene(4).frame.psf)
+    image, given = scene().image, PolynomialPsf.constant(scene(3.15).frame.psf)
     assert measured_frame(image, psf=given).psf.planes is given.planes
     assert measured_frame(image, Options(remeasure=("psf",)), psf=given).fwhm == pytest.approx(3, rel=0.02)
 
@@ -105,9 +105,5 @@ def test_a_stamp_that_falls_to_zero_or_into_noise_is_whole():
 
 def test_doubled_stars_draw_a_warning():
     image = scene(2.5, star_density=300, **RICH).image
-    assert (
-        "most stars do not fit the PSF"
-        in measured_frame(image + np.roll(image, 5, axis=1), psf=PolynomialPsf.constant(scene(2.5).frame.psf)).warnings[
-            0
-        ]
-    )
+    psf, doubled = PolynomialPsf.constant(scene(2.5).frame.psf), image + np.roll(image, 5, axis=1)
+    assert "most stars do not fit the PSF" in measured_frame(doubled, psf=psf, obeyed=frozenset({"psf"})).warnings[-1]

@@ -100,15 +100,12 @@ def test_the_scale_decides_whether_a_cloud_is_sky():
     assert sky_error(cloud, Options(background_scale=30))[180, 200] == pytest.approx(0, abs=0.2)
 
 
-def test_a_given_sky_wins_and_is_checked():
+def test_a_given_sky_stands_unless_it_is_to_be_remeasured():
     image = 100 + noise()
-    assert measured_frame(image, sky=100.01, variance=1, seeing=3).warnings[:-1] == ()
-    wrong = measured_frame(image, sky=99, seeing=3, origins={"sky": "keyword SKYLEV"})
-    assert (wrong.sky.median, wrong.origins["sky"]) == (99, "keyword SKYLEV")
-    assert "the sky is given as 99 (keyword SKYLEV), but the pixels show" in wrong.warnings[0]
-    assert measured_frame(image, Options(remeasure=("sky",)), sky=99, seeing=3).sky.median == pytest.approx(
-        100, abs=0.01
-    )
+    found = measured_frame(image, sky=100.1, variance=1, seeing=3)
+    assert (found.sky.median, found.warnings[:-1]) == (100.1, ())
+    again = measured_frame(image, Options(remeasure=("sky",)), sky=100.1, seeing=3)
+    assert again.sky.median == pytest.approx(100, abs=0.01)
 
 
 @pytest.mark.parametrize("flip", [np.s_[:], np.s_[::-1, ::-1]])

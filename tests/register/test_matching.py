@@ -205,7 +205,9 @@ def test_the_majority_gives_the_wcs_that_the_reference_lacks(stated):
     assert layout.reference == "frame0.fits" and layout.warnings == ()
     assert worst_error(layout, shots) < 0.02
     assert not layout.placements[0].warp.offset.any()
-    assert any("WCS is 10" in warning for warning in layout.placements[0].warnings) == (stated is not None)
+    assert any("WCS is given, but lies 10" in warning for warning in layout.placements[0].warnings) == (
+        stated is not None
+    )
 
 
 def test_two_headers_that_disagree_draw_a_warning():
@@ -281,3 +283,15 @@ def test_the_tail_of_a_count_bounds_poissons_closely():
     bound, true = poisson_tail(least, mean), stats.poisson.sf(least - 1, mean)
     assert (bound >= (1 - 1e-9) * true).all()
     np.testing.assert_allclose(bound[true < 1e-3], true[true < 1e-3], rtol=0.05, atol=1e-290)
+
+
+@pytest.mark.parametrize("doubted", [0, 2])
+@pytest.mark.parametrize("is_stale", [True, False])
+def test_unlabelled_sip_terms_stay_only_if_the_stars_bear_them_out(doubted, is_stale):
+    sky, shifts = Sky(6), (0j, 10.5, 20j, -31.2)
+    bent = tan(shifts[doubted], distortion=3.0)
+    shots = [sky.shoot(bent if j == doubted and not is_stale else tan(shift)) for j, shift in enumerate(shifts)]
+    shots[doubted] = shots[doubted].stating(wcs=bent, has_unlabelled_sip=True)
+    layout = place(shots, footprint="reference")
+    assert worst_error(layout, shots) < 0.05
+    assert any("SIP" in warning for warning in layout.placements[doubted].warnings) == is_stale
