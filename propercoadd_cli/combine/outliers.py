@@ -9,7 +9,7 @@ afresh, against the sky that the pixels left by the first give.
 import numpy as np
 
 from propercoadd_cli.combine.sky_model import Prediction, SkyModel
-from propercoadd_cli.combine.spikes import UNKNOWN_PHOTON_VARIANCE
+from propercoadd_cli.combine.spikes import UNKNOWN_PHOTON_VARIANCE, tail_light
 from propercoadd_cli.combine.stack import Stack, brightness
 from propercoadd_cli.combine.trails import extend_trails
 from propercoadd_cli.compiled.cutout import largest_nearby
@@ -37,7 +37,9 @@ def mask_outliers(stack: Stack, sky: SkyModel) -> None:
     contrast = _contrast(sky.light, _NOISE_PEAKS / np.sqrt(np.sum(stack.flux_scale**2)))
     contrast = _WRAPPED * np.maximum(contrast, _UNSEEN * largest_nearby(stack.lower_limit, _UNSEEN_REACH))
     contrast[stack.zone.slices] /= _WRAPPED
-    planes = Planes(sky.light, contrast, stack.extra_exposures)
+    photon_variance = stack.photon_noise / brightness(stack.psf) / stack.flux_scale
+    tail = np.median(np.nan_to_num(tail_light(photon_variance, _SIGMAS) / stack.flux_scale))
+    planes = Planes(sky.light + np.float32(tail), contrast, stack.extra_exposures)
     typical_psf = np.sort(stack.psf, axis=0)[(len(stack) - 1) // 2]
 
     error = _model_error(stack.psf, typical_psf, typical_psf)

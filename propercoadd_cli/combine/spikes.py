@@ -18,8 +18,19 @@ UNKNOWN_PHOTON_VARIANCE = 0.1  # for a sigma of light, where no gain is known: a
 
 def mask_spikes(image: np.ndarray, flags: np.ndarray, psf: np.ndarray, variance: float, photon_variance: float) -> None:
     """`photon_variance` is what a unit of light adds to a pixel's `variance`, or NaN."""
+    if not np.isnan(photon_variance):
+        variance += photon_variance * float(tail_light(photon_variance, _SIGMAS))
     photon_variance = UNKNOWN_PHOTON_VARIANCE if np.isnan(photon_variance) else photon_variance
     flag_spikes(image, flags, _shoulders(psf), variance, photon_variance, _SIGMAS, _FRINGE_SIGMAS)
+
+
+def tail_light(photon_variance: np.ndarray | float, sigmas: float) -> np.ndarray:
+    """Few photons have a longer tail than a Gaussian. Counting the photons of this much more light allows for it.
+
+    It is a third of the excess that is as rare as so many `sigmas`, by Bernstein's inequality, on a sky of noise 1.
+    """
+    skew = sigmas**2 * photon_variance / 6
+    return (skew + np.hypot(skew, sigmas)) / 3
 
 
 def faintest_spike(psf: np.ndarray) -> float:
