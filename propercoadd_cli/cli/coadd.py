@@ -74,7 +74,7 @@ def command(
 
         summaries = []
         for summary in each_coadd(
-            frames, str(output), options, command_line(), progress, others, for_make=bool(depfile)
+            frames, str(output), options, command_line(), progress, others, bool(depfile), extras.take_means
         ):
             warn(summary.warnings)
             say(summary_text(summary))
@@ -104,6 +104,7 @@ def summary_text(summary: "Summary") -> str:
         "SNOISE": "not measured: too little of the sky is blank"
         if math.isnan(summary.snoise)
         else f"{summary.snoise:.3f} +- {summary.snoise_error:.3f} for point sources there, where 1 is right",
+        "Verdict": summary.verdict,
     }
     return _block(f"Wrote {summary.output}: {_grid(summary)}", lines)
 

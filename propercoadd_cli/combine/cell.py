@@ -1,7 +1,7 @@
 """One cell of the coadd: cut the frames out, clean them, and apply the formulas."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from propercoadd_cli.combine.formulas import ProperSum
 from propercoadd_cli.combine.fourier import central_stamp
 from propercoadd_cli.combine.layer import Layer
 from propercoadd_cli.combine.outliers import mask_outliers
+from propercoadd_cli.combine.self_test import Findings
 from propercoadd_cli.combine.sky_model import SkyModel
 from propercoadd_cli.combine.stack import Coverage, Stack
 from propercoadd_cli.compiled.fft import irfft2
@@ -31,6 +32,7 @@ class Job:
     plan: CellPlan
     reject: bool
     regularize: float
+    stars_to_test: Mapping[Box, int] = field(default_factory=dict)
 
 
 class Contribution(NamedTuple):
@@ -43,28 +45,31 @@ class CellResult(NamedTuple):
     cell: CoaddCell
     contributions: list[Contribution]
     blank: BlankSky
+    findings: Findings
 
 
 def combine_cell(job: Job, box: Box, watch: Callable[[Stack], None] | None = None) -> CellResult:
     """The coadd on `box`. `watch` sees each batch of cleaned frames, for whoever wants other sums of them."""
-    coadd, contributions = None, []
+    coadd, contributions, findings = None, [], Findings()
     for batch in batches(job.layers, box, job.plan.batch):
         stack = cut_out(job.layers, batch, job.plan, box, job.reject, coadd)
         if stack is None:
             continue
         sky = SkyModel(stack)
         if job.reject:
-            mask_outliers(stack, sky)
+            findings.note_rejections(stack, mask_outliers(stack, sky), box)
         coverage = fill_gaps(stack, sky)
         coadd = proper_coadd(stack, coverage, job.regularize, job.plan.psf_half)
         contributions += _contributions(stack)
+        findings.note_stars(stack, coadd, job.stars_to_test.get(box, 0))
         if watch is not None:
             watch(stack)
         del stack, sky  # or two batches would be in memory at once
     if coadd is None:
-        return CellResult(empty_cell(box, job.plan), [], BlankSky())
+        return CellResult(empty_cell(box, job.plan), [], BlankSky(), findings)
     cell = finished_cell(coadd, job.plan)
-    return CellResult(cell, contributions, blank_sky(cell))
+    findings.note_troughs(cell, coadd, box)
+    return CellResult(cell, contributions, blank_sky(cell), findings)
 
 
 def proper_coadd(stack: Stack, coverage: Coverage, regularize: float, psf_half: int) -> Stack:

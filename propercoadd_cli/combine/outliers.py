@@ -31,9 +31,10 @@ _WRAPPED = 10  # times the contrast, outside the zone
 _WINDOW_STEP = 3  # between the windows that give a frame's level and scatter
 
 
-def mask_outliers(stack: Stack, sky: SkyModel) -> None:
+def mask_outliers(stack: Stack, sky: SkyModel) -> np.ndarray:
+    """Returns the flat indices of the pixels that lost their weight."""
     if stack.is_coadd.all() or len(stack) + stack.extra_exposures.max() < LEAST_EXPOSURES:
-        return
+        return np.zeros(0, int)
     contrast = _contrast(sky.light, _NOISE_PEAKS / np.sqrt(np.sum(stack.flux_scale**2)))
     contrast = _WRAPPED * np.maximum(contrast, _UNSEEN * largest_nearby(stack.lower_limit, _UNSEEN_REACH))
     contrast[stack.zone.slices] /= _WRAPPED
@@ -57,7 +58,7 @@ def mask_outliers(stack: Stack, sky: SkyModel) -> None:
     found.ravel()[_with_fringes(verdicts.outliers, found.shape)] = True
     _mark_windows(found, verdicts.windows)
     extend_trails(found, stack, sky.light)
-    _reject(stack, np.flatnonzero(found), verdicts.tested)
+    return _reject(stack, np.flatnonzero(found), verdicts.tested)
 
 
 def _test(stack: Stack, prediction: Prediction, error: np.ndarray, planes: Planes, clip: float | None) -> Verdicts:
@@ -106,10 +107,11 @@ def _mark_windows(found: np.ndarray, windows: np.ndarray) -> None:
         blocks[frame[is_cause], y[is_cause] + up, :, x[is_cause] + across] = True
 
 
-def _reject(stack: Stack, places: np.ndarray, tested: np.ndarray) -> None:
+def _reject(stack: Stack, places: np.ndarray, tested: np.ndarray) -> np.ndarray:
     places = places[(stack.weight.ravel()[places] > 0) & tested.ravel()[places % tested.size]]
     frame, y, x = np.unravel_index(places, stack.weight.shape)
     stack.weight[frame, y, x] = 0
     stack.mask[y, x] |= np.uint8(MaskBit.REJECTED)
     x0, x1, y0, y1 = stack.cell
     np.add.at(stack.rejected, frame[(x >= x0) & (x < x1) & (y >= y0) & (y < y1)], 1)
+    return places

@@ -4,6 +4,7 @@ import numpy as np
 
 from propercoadd_cli.combine.blank import BlankSky
 from propercoadd_cli.combine.cell import CellResult
+from propercoadd_cli.combine.self_test import Findings
 from propercoadd_cli.compiled.outliers import LEAST_EXPOSURES
 
 _LEAST_BLANK_PIXELS = 500  # gives the noise to 4%
@@ -16,6 +17,7 @@ class Tally:
     def __init__(self, layers: int) -> None:
         self.information = np.zeros(layers)
         self.rejected = np.zeros(layers, int)
+        self.findings = Findings()
         self._blank = BlankSky()
         self._covered_pixels = self._tested_pixels = 0
 
@@ -23,6 +25,7 @@ class Tally:
         for layer, information, rejected in result.contributions:
             self.information[layer] += information
             self.rejected[layer] += rejected
+        self.findings.add(result.findings)
         self._blank = BlankSky(*np.add(self._blank, result.blank))
         self._covered_pixels += int(np.count_nonzero(result.cell.nframes))
         self._tested_pixels += int(np.count_nonzero(result.cell.nframes >= LEAST_EXPOSURES))

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -15,6 +16,7 @@ from propercoadd_cli.io.fits_stream import primary_header
 from propercoadd_cli.io.fits_text import set_text, unescape
 from propercoadd_cli.io.times import MJD_ZERO, SECONDS_A_DAY
 from propercoadd_cli.model.coadd import Exposure, Provenance
+from propercoadd_cli.model.quality import Quality
 from propercoadd_cli.version import __version__
 
 FORMAT = 1
@@ -25,6 +27,15 @@ DATABLE = (-300_000, 2_900_000)  # MJDs whose years have four digits
 SKY_CARDS = re.compile(
     r"(CTYPE|CUNIT|CRVAL|CRPIX)[12]|(CD|PV)[12]_\d+|(A|B|AP|BP)_(ORDER|\d+_\d+)|LONPOLE|LATPOLE|RADESYS|EQUINOX"
 )
+QUALITY_CARDS = {
+    "stars": ("NTESTED", "bright stars that were tested"),
+    "misfit": ("MISFIT", "share of a star in R that P_R leaves"),
+    "disagreement": ("DISAGREE", "scatter of a star's flux between frames"),
+    "lowest": ("LOWEST", "lowest good pixel of R"),
+    "trough": ("TROUGH", "the same, but for faint rings of bright stars"),
+    "rejected_stars": ("NREJSTAR", "point sources that rejection took"),
+}
+PLACE_CARDS = {"trough_at": ("TROUGHX", "TROUGHY"), "rejected_star_at": ("REJSTARX", "REJSTARY")}
 
 
 def describe(
@@ -34,6 +45,7 @@ def describe(
     noise: float = math.nan,
     snoise: float = math.nan,
     snoise_error: float = math.nan,
+    quality: Quality | None = None,
 ) -> fits.Header:
     """The primary header."""
     header = primary_header()
@@ -47,9 +59,27 @@ def describe(
     if math.isfinite(snoise) and math.isfinite(snoise_error):
         header["SNOISE"] = float(snoise), "of star fluxes there over errors; should be 1"
         header["SNOISERR"] = float(snoise_error), "standard error of SNOISE"
+    if quality:
+        _add_quality(header, quality)
     _add_times(header, used)
     add_provenance(header, provenance)
     return header
+
+
+def _add_quality(header: fits.Header, quality: Quality) -> None:
+    for name, (keyword, meaning) in QUALITY_CARDS.items():
+        if math.isfinite(value := getattr(quality, name)):
+            header[keyword] = value, meaning
+    for name, keywords in PLACE_CARDS.items():
+        header.update(zip(keywords, getattr(quality, name) or (), strict=False))
+
+
+def read_quality(header: fits.Header) -> Quality:
+    values = {name: float(header[keyword]) for name, (keyword, _) in QUALITY_CARDS.items() if keyword in header}
+    values |= {name: int(values[name]) for name in ("stars", "rejected_stars") if name in values}
+    places = {name: (int(header[x]), int(header[y])) for name, (x, y) in PLACE_CARDS.items() if x in header}
+    known: dict[str, Any] = values | places
+    return Quality(**known)
 
 
 def add_provenance(header: fits.Header, provenance: Provenance) -> None:

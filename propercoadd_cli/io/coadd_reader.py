@@ -15,7 +15,7 @@ from astropy.wcs import WCS
 
 from propercoadd_cli.errors import UnusableFrame
 from propercoadd_cli.io import inputs_table
-from propercoadd_cli.io.coadd_header import FORMAT, PLANES, read_provenance
+from propercoadd_cli.io.coadd_header import FORMAT, PLANES, read_provenance, read_quality
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.coadd import Coadd, CoaddRecord
 from propercoadd_cli.model.psf import CellPsf
@@ -99,4 +99,5 @@ def _record(hdus: fits.HDUList) -> CoaddRecord:
         provenance=read_provenance(primary),
         snoise=float(primary.get("SNOISE", math.nan)),
         snoise_error=float(primary.get("SNOISERR", math.nan)),
+        quality=read_quality(primary),
     )

@@ -20,11 +20,12 @@ from propercoadd_cli.io.safe_output import Draft, writing
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.coadd import CoaddCell, Exposure, MaskBit, Provenance
 from propercoadd_cli.model.layout import Grid
+from propercoadd_cli.model.quality import Quality
 
 BUFFER_PIXELS = 2**21  # neighbouring cells are joined up to this size, so that the writes are few and long
 MEDIAN_PIXELS = 2**20  # of a larger F_R, a regular sample of this size gives the median
 R_STEP = 1 / 32  # compression rounds R to this, which adds R_STEP**2 / 12 = 0.00008 to its variance of 1
-SPARE_CARDS = 18  # for what the primary header learns at the end: the noise and the times
+SPARE_CARDS = 28  # for what the primary header learns at the end: the noise, the tests and the times
 MASK_MEANINGS = {
     MaskBit.NO_DATA: "no frame has a value",
     MaskBit.SATURATED: "in every frame: a lower limit",
@@ -108,6 +109,7 @@ class CoaddWriter:
         noise: float,
         snoise: float = math.nan,
         snoise_error: float = math.nan,
+        quality: Quality | None = None,
     ) -> float:
         """Write the tables and headers. Returns the median F_R where there is data."""
         if len(self.photon_noise) != len(self.boxes):
@@ -117,7 +119,9 @@ class CoaddWriter:
             median = float(np.median(samples)) if len(samples) else 0.0
             self.images["F_R"].header["F_R"] = median
             self.images["P_R"].write_pixels(0, 0, self.p_r)
-            self.primary.header = describe(self.provenance, inputs, self.zeropoint, noise, snoise, snoise_error)
+            self.primary.header = describe(
+                self.provenance, inputs, self.zeropoint, noise, snoise, snoise_error, quality
+            )
             if self.compress:
                 self._pack()
             x0, x1, y0, y1 = np.array(self.boxes, np.int32).T

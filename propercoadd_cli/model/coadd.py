@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from propercoadd_cli.model.psf import CellPsf
+from propercoadd_cli.model.quality import Quality
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -106,6 +107,7 @@ class Coadd:
     provenance: Provenance = field(default_factory=Provenance)
     snoise: float = nan  # of point-source fluxes on blank sky, over the error that F_R and P_R imply
     snoise_error: float = nan
+    quality: Quality = field(default_factory=Quality)
 
 
 @dataclass(frozen=True)
@@ -124,6 +126,7 @@ class CoaddRecord:
     provenance: Provenance
     snoise: float = nan
     snoise_error: float = nan
+    quality: Quality = field(default_factory=Quality)
 
 
 def excess_noise(snoise: float, snoise_error: float) -> float:

@@ -6,6 +6,7 @@ from math import nan
 from pathlib import Path
 
 from propercoadd_cli.model.coadd import Exposure
+from propercoadd_cli.model.quality import Quality
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Summary:
     group: Mapping[str, str] = field(default_factory=dict)  # the values of the --group-by keywords
     snoise: float = nan  # as in Coadd; NaN where too little is blank
     snoise_error: float = nan
+    quality: Quality = field(default_factory=Quality)
+    verdict: str = ""  # on the quality, in one line
 
 
 @dataclass(frozen=True)

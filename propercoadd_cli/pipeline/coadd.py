@@ -1,15 +1,16 @@
 """The coadd, from names to a file: gather, measure, combine, write."""
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
 
 from propercoadd_cli.combine.cell import Job, combine_cell
 from propercoadd_cli.combine.cells import plan_cells
+from propercoadd_cli.combine.self_test import stars_to_test
 from propercoadd_cli.combine.tally import Tally
 from propercoadd_cli.compiled.outliers import LEAST_EXPOSURES
 from propercoadd_cli.errors import CoaddError, UnusableFrame, unusable_frames
@@ -73,11 +74,17 @@ def each_coadd(
     progress: Progress | None,
     other_outputs: Sequence[str],
     for_make: bool = False,
+    with_frames: Callable[[Prepared, Path], None] | None = None,
 ) -> Iterator[Summary]:
-    """A summary as each coadd is written, so that its warnings can be told even if a later group fails."""
+    """A summary as each coadd is written, so that its warnings can be told even if a later group fails.
+
+    `with_frames` is called for each finished file while its frames can still be read.
+    """
     for path, stack in checked_stacks(arguments, output, options, other_outputs, for_make).items():
         with prepare(stack, options, progress, path.parent) as prepared:
             summary = _combine(prepared, path, options, command)
+            if with_frames:
+                with_frames(prepared, path)
         yield summary
 
 
@@ -123,7 +130,7 @@ def prepare(stack: Stack, options: Options, progress: Progress | None, beside: P
 
 
 def _combine(prepared: Prepared, output: Path, options: Options, command: str) -> Summary:
-    job, layout = prepared.job, prepared.layout
+    job, layout = replace(prepared.job, stars_to_test=stars_to_test(prepared.job.plan.boxes)), prepared.layout
     tally = Tally(len(job.layers))
     writer = CoaddWriter(
         output,
@@ -146,8 +153,9 @@ def _combine(prepared: Prepared, output: Path, options: Options, command: str) -
         if not tally.information.any():
             raise CoaddError(f"{output}: no frame has a good pixel on the output grid. Check --grid and --reference.")
         inputs = exposures(prepared.measured, tally)
-        warnings = (*prepared.warnings, *_late_warnings(prepared.measured, tally, inputs, options))
-        median_f_r = writer.finish(inputs, warnings, tally.noise, tally.snoise, tally.snoise_error)
+        quality = tally.findings.quality()
+        warnings = (*prepared.warnings, *_late_warnings(prepared.measured, tally, inputs, options), *quality.warnings())
+        median_f_r = writer.finish(inputs, warnings, tally.noise, tally.snoise, tally.snoise_error, quality)
     faintest = faintest_flux(median_f_r, writer.p_r) * excess_noise(tally.snoise, tally.snoise_error)
     return Summary(
         output=output,
@@ -165,6 +173,8 @@ def _combine(prepared: Prepared, output: Path, options: Options, command: str) -
         group=prepared.stack.group,
         snoise=tally.snoise,
         snoise_error=tally.snoise_error,
+        quality=quality,
+        verdict=quality.verdict(),
     )
 
 

@@ -1,7 +1,7 @@
 """A coadd of any size, boiled down to what a report shows. It is read in parts, so memory stays fixed."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +9,11 @@ import numpy as np
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.coadd import CoaddRecord, MaskBit, faintest_flux
 from propercoadd_cli.model.psf import fwhm
+from propercoadd_cli.report.close_ups import Read, choose_places, parts
 from propercoadd_cli.report.noise import SPECTRUM_SIDE, SkySample, sample_sky
 
 MAP_SIDE = 1100  # a screen shows no more pixels across
-PART = 512, 4096  # rows and columns read at a time, roughly
 NOISE_PATCHES = 6  # along each side: up to two million pixels, which fix the noise to 0.05%
-
-# The named planes within a box.
-Read = Callable[[Box, Sequence[str]], list[np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -32,20 +29,19 @@ class Overview:
     flagged: dict[MaskBit, np.ndarray]  # the share of each bin's pixels with that bit
     flagged_share: dict[MaskBit, float]  # and of all pixels
     blank: SkySample | None
+    close_ups: list[tuple[Box, np.ndarray]]  # R, unbinned, on the brightest stars and last on a faint field
+    means: Mapping[Box, np.ndarray]  # the frames' plain mean there, in units of its noise; empty without the frames
 
 
-def look_over(name: str, record: CoaddRecord, read: Read) -> Overview:
+def look_over(name: str, record: CoaddRecord, read: Read, means: Mapping[Box, np.ndarray]) -> Overview:
     whole = Box.of(record.shape)
     binning = math.ceil(max(record.shape) / MAP_SIDE)
     pixels, covered, r, f_r, *bits = np.zeros((4 + len(MaskBit), *_binned(whole, binning).shape), np.float32)
-    rows, columns = (math.ceil(side / binning) * binning for side in PART)
-    for y in range(0, whole.y1, rows):
-        for x in range(0, whole.x1, columns):
-            box = Box(x, x + columns, y, y + rows).overlap(whole)
-            r_part, f_r_part, mask = read(box, ("R", "F_R", "MASK"))
-            parts = [np.ones_like(mask), f_r_part > 0, r_part, f_r_part, *(mask & bit > 0 for bit in MaskBit)]
-            for total, part in zip([pixels, covered, r, f_r, *bits], parts, strict=True):
-                total[_binned(box, binning).slices] = _sums(part, binning)
+    for box in parts(whole, binning):
+        r_part, f_r_part, mask = read(box, ("R", "F_R", "MASK"))
+        planes = [np.ones_like(mask), f_r_part > 0, r_part, f_r_part, *(mask & bit > 0 for bit in MaskBit)]
+        for total, plane in zip([pixels, covered, r, f_r, *bits], planes, strict=True):
+            total[_binned(box, binning).slices] = _sums(plane, binning)
     covered[covered == 0] = np.nan
 
     widths, at_unit_f_r = np.full((2, *pixels.shape), np.nan, np.float32)
@@ -65,7 +61,13 @@ def look_over(name: str, record: CoaddRecord, read: Read) -> Overview:
             for bit, count in zip(MaskBit, bits, strict=True)
         },
         blank=sample_sky((read(box, ("R", "F_R")) for box in _patches(covered > 0, binning, whole)), fwhm(record.p_r)),
+        close_ups=[(box, _with_gaps(*read(box, ("R", "F_R")))) for box in choose_places(record, read)],
+        means=means,
     )
+
+
+def _with_gaps(r: np.ndarray, f_r: np.ndarray) -> np.ndarray:
+    return np.where(f_r > 0, r, np.nan)
 
 
 def _binned(box: Box, binning: int) -> Box:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from propercoadd_cli.model.coadd import Exposure
 from propercoadd_cli.model.text import visible
 from propercoadd_cli.report.overview import Overview
-from propercoadd_cli.report.panels import FIELD, FRAMES, SKY, Panel, new_figure, png
+from propercoadd_cli.report.panels import CLOSE_UPS, FIELD, FRAMES, SKY, Panel, close_ups_height, new_figure, png
 from propercoadd_cli.report.words import headline, warnings_for
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -65,6 +65,7 @@ def page(overview: Overview) -> bytes:
         f"<title>{_text(overview.name)}</title><style>{STYLE}</style></head><body>",
         f"<h1>{_text(overview.name)} <small>{_text(provenance.target or '')}</small></h1>",
         _warnings(warnings_for(overview)),
+        f"<p><b>Verdict</b> {_text(record.quality.verdict())}</p>",
         '<dl class="figures">',
         *(
             f"<div><dt>{label}</dt><dd><b>{_text(figure)}</b><span>{_text(remark)}</span></dd></div>"
@@ -72,6 +73,7 @@ def page(overview: Overview) -> bytes:
         ),
         "</dl>",
         f'<div class="sky">{_figure(SKY, overview, 9.5, _sky_height(record.shape))}</div>',
+        _figure(CLOSE_UPS, overview, 11, close_ups_height(overview, 11)),
         "<h2>Depth, PSF and noise</h2>",
         _panels(FIELD, overview, 4.1),
         "<h2>The frames</h2>",

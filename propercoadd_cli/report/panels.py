@@ -13,10 +13,13 @@ from matplotlib.figure import Figure, FigureBase
 
 from propercoadd_cli.model.coadd import DEPTH_SIGMA, MaskBit
 from propercoadd_cli.model.psf import fwhm
+from propercoadd_cli.report.close_ups import STARS
 from propercoadd_cli.report.overview import Overview
 
 FOUND, EXPECTED, LEFT_OUT, NO_DATA = "#1f6fb2", "#d1600a", "#b3261e", "#d5dae1"
+GAP = "#7fb8e6"  # in a close-up, where grey is a value
 STRETCH = -2.5, 3, 150  # in units of the noise: black, the end of the linear part, white
+STAR_STRETCH, FAINT_STRETCH = (-8, 3, 500), (-3, 6, 7)  # noise is grey, so that troughs show
 PSF_DECADES = 4
 MASK_COLOURS = {
     MaskBit.FILLED: ("#7fb8e6", "some frames filled in"),
@@ -81,6 +84,26 @@ def _sky(figure: FigureBase, overview: Overview) -> None:
     figure.colorbar(
         shown, ax=axes, shrink=0.7, aspect=30, pad=0.02, label=label, ticks=ticks, format="%g"
     ).minorticks_off()
+
+
+def _close_ups(figure: FigureBase, overview: Overview) -> None:
+    grid = figure.add_gridspec(1 + bool(overview.means), STARS + 1)
+    for column, (box, r) in enumerate(overview.close_ups):
+        is_faint = column == len(overview.close_ups) - 1
+        black, linear, white = FAINT_STRETCH if is_faint else STAR_STRETCH
+        images = {"R": r} | ({"plain mean": overview.means[box]} if overview.means else {})
+        for row, (name, image) in enumerate(images.items()):
+            axes = figure.add_subplot(grid[row, column], xticks=[], yticks=[], facecolor=GAP)
+            axes.imshow(image, cmap="gray", norm=colors.AsinhNorm(linear, black, white), interpolation="nearest")
+            if not column:
+                axes.set_ylabel(name)
+            if not row:
+                x, y = box.centre
+                axes.set_title("faint field, " * is_faint + f"{x + 1:.0f}, {y + 1:.0f}", size=10)
+
+
+def close_ups_height(overview: Overview, width: float) -> float:
+    return (1 + bool(overview.means)) * width / (STARS + 1) + 0.25
 
 
 def _depth(figure: FigureBase, overview: Overview) -> None:
@@ -166,6 +189,11 @@ def _frames(field: str, label: str, factor: float = 1) -> Callable[[FigureBase, 
 
 
 SKY = Panel("The coadd R", "Stars should be single and round, and the sky flat, with no trails or rings.", _sky)
+CLOSE_UPS = Panel(
+    "Close-ups",
+    "The brightest stars and a faint field, in units of the noise. Look for dark rings and stripes. Blue has no value.",
+    _close_ups,
+)
 FIELD = (
     Panel("Depth", "The faintest point source that is found at each place.", _depth),
     Panel("Mask", "Rejections should follow trails and specks, not stars.", _mask),

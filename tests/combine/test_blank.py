@@ -7,6 +7,7 @@ import pytest
 from scipy import ndimage, signal
 
 from propercoadd_cli.combine.blank import blank_sky
+from propercoadd_cli.combine.self_test import Findings
 from propercoadd_cli.combine.tally import Tally
 from propercoadd_cli.model.coadd import CoaddCell, excess_noise
 
@@ -29,7 +30,7 @@ def measured(*images, psf=PSF, f_r=1.0):
         scale = np.broadcast_to(f_r, r.shape).astype(np.float32)
         mask, count = (scale == 0).astype(np.uint8), np.ones(r.shape, np.int32)
         cell = CoaddCell((r * (scale > 0)).astype(np.float32), scale, mask, count, psf, 0.0)
-        tally.add(SimpleNamespace(cell=cell, blank=blank_sky(cell), contributions=[]))
+        tally.add(SimpleNamespace(cell=cell, blank=blank_sky(cell), contributions=[], findings=Findings()))
     return tally
 
 

@@ -96,6 +96,16 @@ def test_the_depfile_names_every_file_read():
     assert (target, set(sources)) == ("c.fits:", {"site.toml", r"my\ list.txt", "frames/frame001.weight.fits", *FRAMES})
 
 
+def test_the_verdict_is_told_and_stored_and_the_report_gets_plain_means(monkeypatch):
+    seen = []
+    monkeypatch.setattr("propercoadd_cli.report.page.page", lambda overview: seen.append(overview) or b"")
+    result = run("coadd", *FRAMES, "-o", "out.fits", "--report", "out.html", "--json")
+    summary, (overview,) = json.loads(result.stdout), seen
+    assert f"Verdict  {summary['verdict']}" in result.stderr and overview.record.quality.verdict() == summary["verdict"]
+    assert summary["quality"]["lowest"] == pytest.approx(fits.getval("out.fits", "LOWEST"))
+    assert [box for box, _ in overview.close_ups] == list(overview.means)
+
+
 def test_each_group_gets_its_coadd_report_and_rule(monkeypatch):
     monkeypatch.setattr("propercoadd_cli.report.page.page", lambda overview: overview.name.encode())
     for frame, band in zip(FRAMES, "gig", strict=True):

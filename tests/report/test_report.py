@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from propercoadd_cli.io.coadd_file import read_coadd_planes, read_coadd_record
 from propercoadd_cli.model.coadd import Exposure, MaskBit, Provenance
-from propercoadd_cli.report import overview
+from propercoadd_cli.report import close_ups, overview
 from propercoadd_cli.report.words import headline, warnings_for
 from tests.commands.running import run
 from tests.io.coadds import made_up_coadd, write_coadd
@@ -39,7 +39,7 @@ def odd_coadd(**changes):
 
 def overview_of(coadd, folder):
     write_coadd(coadd, path := folder / "coadd.fits")
-    return overview.look_over("coadd.fits", read_coadd_record(path), lambda *part: read_coadd_planes(path, *part))
+    return overview.look_over("coadd.fits", read_coadd_record(path), lambda *part: read_coadd_planes(path, *part), {})
 
 
 def test_the_page_stands_alone_and_text_stays_text(tmp_path):
@@ -47,7 +47,7 @@ def test_the_page_stands_alone_and_text_stays_text(tmp_path):
     assert "Warning: Mind" in run("report", tmp_path / "<b>.fits", "-o", tmp_path / "report.html").stderr
     page = Page((tmp_path / "report.html").read_text("utf-8"))
     assert "script" not in page.tags
-    assert len(page.links) == 12 and all(link.startswith("data:image/png;") for link in page.links)
+    assert len(page.links) == 13 and all(link.startswith("data:image/png;") for link in page.links)
     assert page.texts.index("Mind " + MARKUP) < page.texts.index("Frames used")
     assert {"<b>.fits", "2 of 4", "3. cloud.fits: no stars", MARKUP + "\\udcff星"} <= set(page.texts)
 
@@ -60,7 +60,7 @@ def test_the_picture_of_a_coadd_with_no_wcs_zero_point_or_blank_sky(tmp_path):
 
 def test_a_large_coadd_is_binned_and_keeps_its_noise_depth_and_flags(tmp_path, monkeypatch):
     monkeypatch.setattr(overview, "MAP_SIDE", 100)
-    monkeypatch.setattr(overview, "PART", (50, 130))
+    monkeypatch.setattr(close_ups, "PART", (50, 130))
     coadd = made_up_coadd((301, 398), 128)
     seen = overview_of(coadd, tmp_path)
     assert seen.r.shape == (76, 100) and np.isnan(seen.r[0, 0])
@@ -80,6 +80,14 @@ def test_white_noise_among_stars_shows_as_white(tmp_path):
     seen = overview_of(replace(coadd, warnings=()), tmp_path)
     assert np.std(seen.blank.values) == pytest.approx(1, abs=0.01) and warnings_for(seen) == ()
     assert np.std((seen.blank.power - 1) / seen.blank.power_error) == pytest.approx(1, abs=0.4)
+
+
+def test_close_ups_show_the_highest_peaks_once_each_and_then_blank_sky(tmp_path):
+    coadd = made_up_coadd((150, 200))
+    coadd.r[:], coadd.f_r[:] = 0, 1
+    coadd.r[47:49, 47:49], coadd.r[10, -5] = 900, 500  # the first on the corner of four blocks
+    images = [image for _, image in overview_of(coadd, tmp_path).close_ups]
+    assert [np.nanmax(image) for image in (images[0], images[1], images[-1])] == [900, 500, 0]
 
 
 def test_correlated_noise_draws_a_warning(tmp_path):
