@@ -20,6 +20,7 @@ from propercoadd_cli.measure.given import (
     is_impossible_gain,
     sky_confirms_gain,
 )
+from propercoadd_cli.measure.guided import measure_guided
 from propercoadd_cli.measure.noise import smooth_plane
 from propercoadd_cli.measure.profile import core_moments, enclosed_share
 from propercoadd_cli.measure.psf import measure_psf
@@ -30,6 +31,7 @@ from propercoadd_cli.measure.stars import find_stars
 from propercoadd_cli.measure.symptoms import symptoms
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.frame import Frame, Pixels
+from propercoadd_cli.model.guide import Guide
 from propercoadd_cli.model.measurement import Measurement, Stars
 from propercoadd_cli.model.mesh import Mesh
 from propercoadd_cli.model.options import Options
@@ -41,7 +43,7 @@ NOTABLE_DEAD_SHARE = 0.05
 STRIP = 256  # rows that are normalised at a time
 
 
-def measure_frame(frame: Frame, pixels: Pixels, options: Options) -> Measurement:
+def measure_frame(frame: Frame, pixels: Pixels, options: Options, guide: Guide | None = None) -> Measurement:
     """Measure what the frame does not give, and check what it does. `pixels.image` is overwritten."""
     if frame.is_coadd:
         return _measure_coadd(frame, pixels)
@@ -62,7 +64,7 @@ def measure_frame(frame: Frame, pixels: Pixels, options: Options) -> Measurement
     cores = saturated_cores(saturated)
     is_sane = frame.gain and ("gain" in frame.obeyed or not is_impossible_gain(frame.gain, noise_level))
     gain = frame.gain if is_sane else None
-    psf, stars = _psf_and_stars(frame, background, image, cores, options, gain)
+    psf, stars = _psf_and_stars(frame, background, image, cores, options, gain, guide)
 
     correlation = None
     # In a crowded field correlated noise cannot be told from stars.
@@ -73,7 +75,7 @@ def measure_frame(frame: Frame, pixels: Pixels, options: Options) -> Measurement
 
     settled = _settle_gain(frame, background, image, psf.value, stars, correlation)
     if settled.value != gain:
-        psf, stars = _psf_and_stars(frame, background, image, cores, options, settled.value)
+        psf, stars = _psf_and_stars(frame, background, image, cores, options, settled.value, guide)
     width, covariance = _central_shape(psf.value, frame)
     stars = _untilted(stars, background.noise, covariance)
     sky, sky_origin, sky_warnings = background.final_sky(options, width)
@@ -105,6 +107,8 @@ def measure_frame(frame: Frame, pixels: Pixels, options: Options) -> Measurement
         warnings=(*faults, *contested, *doubts),
         dead=dead,
         gain=settled.value,
+        has_few_stars=frame.psf is None and bool(psf.warnings),
+        is_guided=guide is not None,
     )
 
 
@@ -160,9 +164,19 @@ def _settle_gain(
 
 
 def _psf_and_stars(
-    frame: Frame, background: Background, image: np.ndarray, cores: np.ndarray, options: Options, gain: float | None
+    frame: Frame,
+    background: Background,
+    image: np.ndarray,
+    cores: np.ndarray,
+    options: Options,
+    gain: float | None,
+    guide: Guide | None,
 ) -> tuple[Setting[Psf], Stars]:
     photon_noise = 1 / (gain * background.noise.median) if gain else None
+    if guide is not None:
+        if guided := measure_guided(image, guide, photon_noise):
+            return Setting(*guided[0]), guided[1]
+        raise UnusableFrame(frame.name, "does not show the other frames' stars")
     psf = _settle_psf(frame, image, options, photon_noise)
     if frame.psf is not None and "psf" not in options.remeasure and not background.is_noiseless:
         places = brightest_places(background.blocks, background.sky.level.median, background.noise.median)

@@ -54,17 +54,17 @@ def measure_psf(image: np.ndarray, seeing: float | None, photon_noise: float | N
             return measured
     if seeing is None:
         return None
-    psf = _moffat_psf(_stamp_half(seeing), np.eye(2) * (seeing / FWHM_PER_SIGMA) ** 2)
+    psf = moffat_psf(stamp_half(seeing), np.eye(2) * (seeing / FWHM_PER_SIGMA) ** 2)
     warning = f"no stars to measure the PSF on; a Moffat profile with the stated seeing, {seeing:.2f} pixels, is used"
-    return MeasuredPsf(_tapered(psf, psf.planes[0]), "Moffat profile of the stated seeing", (warning,))
+    return MeasuredPsf(tapered(psf, psf.planes[0]), "Moffat profile of the stated seeing", (warning,))
 
 
-def _stamp_half(length: float) -> int:
+def stamp_half(length: float) -> int:
     """Holds 99% of a Moffat profile of beta 2.5."""
     return int(np.ceil(6 + 3 * length))
 
 
-def _moffat_psf(half: int, covariance: np.ndarray) -> PolynomialPsf:
+def moffat_psf(half: int, covariance: np.ndarray) -> PolynomialPsf:
     short, long = axes(covariance)
     step = oversampling_for(short)
     stamp = moffat(fine_half(half, step), step**2 * covariance)
@@ -94,14 +94,14 @@ def _model(image: np.ndarray, stars: Shapes, degree: int, photon_noise: float | 
     short, long = axes(covariance)
     width = float(np.sqrt(short * long))
     widest = FWHM_PER_SIGMA * np.percentile(stars.sigma, 95) if degree else width
-    stars, jump = without_twins(stars, _stamp_half(widest))
-    half = min(_stamp_half(widest) + int(long - short + jump), max(image.shape) // 2)
+    stars, jump = without_twins(stars, stamp_half(widest))
+    half = min(stamp_half(widest) + int(long - short + jump), max(image.shape) // 2)
     most = int(np.clip(MOST_PIXELS // (2 * half + 1) ** 2, 12, MOST_STARS))
     everyone = stars = stars.pick(np.argsort(-stars.flux, kind="stable"))
     stars = stars.pick(spread_out(stars.x, stars.y, image.shape, most))
     starts = x, y = stars.x, stars.y
     smooth_only = len(x) < FEWEST_STARS or float(np.linalg.norm(stars.snr)) < LEAST_SNR
-    psf, (rows, columns) = _moffat_psf(half, covariance), image.shape
+    psf, (rows, columns) = moffat_psf(half, covariance), image.shape
     psf, step = replace(psf, x0=columns / 2, y0=rows / 2, x_scale=columns / 2, y_scale=rows / 2), psf.oversampling
 
     if not smooth_only:
@@ -138,7 +138,7 @@ def _model(image: np.ndarray, stars: Shapes, degree: int, photon_noise: float | 
             return None
         psf = replace(psf, planes=with_unit_light(planes, step, long), powers=powers)
 
-    psf = _tapered(psf, np.tensordot(terms.mean(axis=0), psf.planes, 1))
+    psf = tapered(psf, np.tensordot(terms.mean(axis=0), psf.planes, 1))
     counted = f"{len(x)} star{'s' * (len(x) > 1)}"
     if smooth_only:
         warning = f"too few bright stars for a full PSF model; a Moffat profile fitted to {counted} is used"
@@ -149,7 +149,7 @@ def _model(image: np.ndarray, stars: Shapes, degree: int, photon_noise: float | 
     )
 
 
-def _tapered(psf: PolynomialPsf, mean: np.ndarray) -> PolynomialPsf:
+def tapered(psf: PolynomialPsf, mean: np.ndarray) -> PolynomialPsf:
     """Bring the stamp down to zero at its edge, where a step would ring around bright stars, and count what is lost."""
     half = len(mean) // 2
     inward = (half + 1 - np.abs(np.arange(-half, half + 1))) / (TAPER * (half + 1))

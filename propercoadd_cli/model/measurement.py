@@ -40,3 +40,5 @@ class Measurement:
     warnings: tuple[str, ...] = ()  # without the frame's name
     dead: tuple[Box, ...] = ()  # padding, dark edges and bad columns that the frame does not flag; not used
     gain: float | None = None  # electrons per stored unit; None where it is unknown
+    has_few_stars: bool = False  # too few, or too faint, for a sure PSF
+    is_guided: bool = False  # the stars are the stack's, so none is listed only because noise has lifted it

@@ -10,12 +10,14 @@ from propercoadd_cli.combine.layer import Layer
 from propercoadd_cli.errors import CoaddError, UnusableFrame
 from propercoadd_cli.measure.frame import measure_frame
 from propercoadd_cli.model.frame import Frame, Windows
+from propercoadd_cli.model.guide import Guide
 from propercoadd_cli.model.layout import Layout, Placement
 from propercoadd_cli.model.measurement import Measurement
 from propercoadd_cli.model.options import Options
 from propercoadd_cli.pipeline.gather import Stack
 from propercoadd_cli.pipeline.resources import MIB, Task, threads_to_start
 from propercoadd_cli.pipeline.workers import Workers
+from propercoadd_cli.register.guides import guides_for
 from propercoadd_cli.register.layout import lay_out
 
 log = logging.getLogger(__name__)
@@ -93,8 +95,16 @@ def measure(stack: Stack, options: Options, workers: Workers) -> MeasuredStack:
         return MeasuredStack(tuple(Member(fault.name, fault=fault) for fault in stack.faults), None)
     frames, stacked = stack.with_reference, len(stack.frames)
     threads = threads_to_start(options, len(frames), frame_task(stack))
-    with workers.run("Measuring frames", _load_and_measure, (options, workers.scratch), frames, threads) as results:
+    shared = options, workers.scratch
+    unguided: list[tuple[Frame, Guide | None]] = [(frame, None) for frame in frames]
+    with workers.run("Measuring frames", _load_and_measure, shared, unguided, threads) as results:
         members = list(map(_member, frames, results))
+    if guides := _guides(members, options):
+        guided = [(frames[index], guide) for index, guide in guides.items()]
+        with workers.run("Measuring faint frames", _load_and_measure, shared, guided, threads) as results:
+            for index, result in zip(guides, results, strict=True):
+                if isinstance(result, Measured):
+                    members[index] = _member(frames[index], result)
     members[:stacked] = _without_repeats(members[:stacked])
     members, layout = _placed(members, stacked, stack, options)
     in_order = iter(members)
@@ -106,13 +116,25 @@ def measure(stack: Stack, options: Options, workers: Workers) -> MeasuredStack:
     )
 
 
-def _load_and_measure(shared: tuple[Options, Path], frame: Frame) -> Measured | UnusableFrame:
-    options, scratch = shared
+def _load_and_measure(shared: tuple[Options, Path], item: tuple[Frame, Guide | None]) -> Measured | UnusableFrame:
+    (options, scratch), (frame, guide) = shared, item
     try:
         pixels, checksum, windows = frame.source.load(scratch)
-        return Measured(checksum, windows, measure_frame(frame, pixels, options))
+        return Measured(checksum, windows, measure_frame(frame, pixels, options, guide))
     except UnusableFrame as fault:
         return UnusableFrame(frame.name, fault.reason)  # a new one: the traceback would keep the pixels alive
+
+
+def _guides(members: list[Member], options: Options) -> dict[int, Guide]:
+    """For the frames whose own stars gave no sure PSF."""
+    frames = [member.frame for member in members if member.frame]
+    measured = {index: member.measured.measurement for index, member in enumerate(members) if member.measured}
+    faint = [
+        index
+        for index, frame in enumerate(frames)
+        if frame.psf is None and (index not in measured or measured[index].has_few_stars)
+    ]
+    return guides_for(faint, frames, measured, options) if faint and measured and len(frames) > 1 else {}
 
 
 def _member(frame: Frame, result: Measured | UnusableFrame) -> Member:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 from propercoadd_cli.errors import CoaddError
 from propercoadd_cli.model.box import Box
@@ -43,10 +44,9 @@ class Geometry:
             headers = [shared if frame.shape == shared.box.shape else None for frame in frames]
         else:
             headers = [self._header_transform(frame) for frame in frames]
-        self.views = [
-            View(frame.shape, header, *(() if measurements is None else (measurements[j].stars, measurements[j].fwhm)))
-            for j, (frame, header) in enumerate(zip(frames, headers, strict=True))
-        ]
+        self.views = [View(frame.shape, header) for frame, header in zip(frames, headers, strict=True)]
+        for j, own in enumerate(measurements or ()):
+            self.views[j] = replace(self.views[j], stars=own.stars, fwhm=own.fwhm, is_guided=own.is_guided)
 
     @property
     def grid_name(self) -> str:

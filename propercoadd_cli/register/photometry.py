@@ -16,6 +16,8 @@ FLUX_FLOOR = 0.003
 # Relative error added for a source that is saturated, cut or ill fitted, or so faint that it is found only when noise
 # lifts it. Such sources decide only where there are no others.
 POOR_ERROR = 1.0
+# Where the stars were not found but looked up, any counts whose flux will hardly come out negative.
+GUIDED_SNR = 2.5
 # In standard deviations: where a sighting's weight has fallen to a half.
 OUTLIER = 2.5
 ROUNDS = 5
@@ -60,13 +62,14 @@ def measure_scales(group: Group, pinned: Mapping[int, float]) -> dict[int, StarS
     stiffness = np.where(is_pinned, np.inf, 1e-6)[:, None]
 
     frame, star = network.frame, network.star
+    least_snr = np.array([GUIDED_SNR if group.views[j].is_guided else STRONG for j in members])[frame]
     weight = 1 / ((error / flux) ** 2 + FLUX_FLOOR**2 + POOR_ERROR**2 * ~clean)
     log_flux = network.star_means(np.log(flux) - log_scale[frame], weight)
     for _ in range(ROUNDS):
         # Errors are taken relative to the expected flux, not the measured one, which would favour upward noise.
         expected = np.exp(log_scale[frame] + log_flux[star])
         residual = np.clip(flux / expected - 1, -0.9, 2.0)
-        good = clean & (expected > STRONG * error)
+        good = clean & (expected > least_snr * error)
         weight = _weights(network, residual, (error / expected) ** 2 + POOR_ERROR**2 * ~good)
         step = network.solve(residual, weight, np.ones((len(frame), 1)), stiffness)[:, 0]
         log_scale += step

@@ -30,6 +30,7 @@ class View:
     header: Transform | None
     stars: Stars = NO_STARS
     fwhm: float = 3.0
+    is_guided: bool = False  # as in Measurement
 
     @property
     def pixels(self) -> np.ndarray:
