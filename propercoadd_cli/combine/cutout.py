@@ -146,7 +146,7 @@ def _transparency(layer: Layer, box: Box, flags: np.ndarray) -> tuple[float, np.
     """The highest in a window, and each pixel's over that. Flags what is blocked."""
     if layer.transparency is None:
         return 1.0, None
-    flags[layer.transparency.is_blocked(box)] = BAD
+    layer.transparency.flagged(flags, box)
     level = layer.transparency.level.on_box(box)
     clearest = float(level.max())
     return clearest, level / clearest

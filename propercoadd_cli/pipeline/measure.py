@@ -1,6 +1,7 @@
 """The pass over the frames: measure each, then place them all on one grid."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -9,11 +10,13 @@ from propercoadd_cli.combine.cells import usual_cell_bytes
 from propercoadd_cli.combine.layer import Layer
 from propercoadd_cli.errors import CoaddError, UnusableFrame
 from propercoadd_cli.measure.frame import measure_frame
+from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.frame import Frame, Windows
 from propercoadd_cli.model.guide import Guide
 from propercoadd_cli.model.layout import Layout, Placement
 from propercoadd_cli.model.measurement import Measurement
 from propercoadd_cli.model.options import Options
+from propercoadd_cli.model.transparency import Transparency
 from propercoadd_cli.pipeline.gather import Stack
 from propercoadd_cli.pipeline.resources import MIB, Task, threads_to_start
 from propercoadd_cli.pipeline.workers import Workers
@@ -30,6 +33,14 @@ class Measured(NamedTuple):
     checksum: str
     windows: Windows
     measurement: Measurement
+
+
+class _Look(NamedTuple):
+    """A frame to measure, and what the other frames have shown of it."""
+
+    frame: Frame
+    guide: Guide | None = None
+    transparency: Transparency | None = None
 
 
 @dataclass(frozen=True)
@@ -95,18 +106,29 @@ def measure(stack: Stack, options: Options, workers: Workers) -> MeasuredStack:
         return MeasuredStack(tuple(Member(fault.name, fault=fault) for fault in stack.faults), None)
     frames, stacked = stack.with_reference, len(stack.frames)
     threads = threads_to_start(options, len(frames), frame_task(stack))
-    shared = options, workers.scratch
-    unguided: list[tuple[Frame, Guide | None]] = [(frame, None) for frame in frames]
-    with workers.run("Measuring frames", _load_and_measure, shared, unguided, threads) as results:
-        members = list(map(_member, frames, results))
-    if guides := _guides(members, options):
-        guided = [(frames[index], guide) for index, guide in guides.items()]
-        with workers.run("Measuring faint frames", _load_and_measure, shared, guided, threads) as results:
-            for index, result in zip(guides, results, strict=True):
-                if isinstance(result, Measured):
-                    members[index] = _member(frames[index], result)
+
+    def look(stage: str, looks: Mapping[int, _Look]) -> dict[int, Measured | UnusableFrame]:
+        if not looks:
+            return {}
+        with workers.run(stage, _load_and_measure, (options, workers.scratch), [*looks.values()], threads) as results:
+            return dict(zip(looks, results, strict=True))
+
+    members = list(map(_member, frames, look("Measuring frames", dict(enumerate(map(_Look, frames)))).values()))
+    guided = {index: _Look(frames[index], guide) for index, guide in _guides(members, options).items()}
+    for index, result in look("Measuring faint frames", guided).items():
+        if isinstance(result, Measured):
+            members[index] = _member(frames[index], result)
+        else:
+            del guided[index]
     members[:stacked] = _without_repeats(members[:stacked])
     members, layout = _placed(members, stacked, stack, options)
+    blocked = {
+        index: guided.get(index, _Look(frames[index]))._replace(transparency=transparency)
+        for index, member in enumerate(members)
+        if member.placement and (transparency := member.placement.transparency) and transparency.blocked.values.any()
+    }
+    for index, result in look("Measuring blocked frames", blocked).items():
+        members[index] = _with_sky_of(result, members[index])
     in_order = iter(members)
     return MeasuredStack(
         tuple(
@@ -116,10 +138,12 @@ def measure(stack: Stack, options: Options, workers: Workers) -> MeasuredStack:
     )
 
 
-def _load_and_measure(shared: tuple[Options, Path], item: tuple[Frame, Guide | None]) -> Measured | UnusableFrame:
-    (options, scratch), (frame, guide) = shared, item
+def _load_and_measure(shared: tuple[Options, Path], look: _Look) -> Measured | UnusableFrame:
+    (options, scratch), (frame, guide, transparency) = shared, look
     try:
         pixels, checksum, windows = frame.source.load(scratch)
+        if transparency is not None:
+            pixels = pixels._replace(flags=transparency.flagged(pixels.flags, Box.of(frame.shape)))
         return Measured(checksum, windows, measure_frame(frame, pixels, options, guide))
     except UnusableFrame as fault:
         return UnusableFrame(frame.name, fault.reason)  # a new one: the traceback would keep the pixels alive
@@ -135,6 +159,16 @@ def _guides(members: list[Member], options: Options) -> dict[int, Guide]:
         if frame.psf is None and (index not in measured or measured[index].has_few_stars)
     ]
     return guides_for(faint, frames, measured, options) if faint and measured and len(frames) > 1 else {}
+
+
+def _with_sky_of(result: Measured | UnusableFrame, member: Member) -> Member:
+    """An obstruction bends the sky's model far beyond itself. The PSF stays, as the flux scale rests on it."""
+    if not isinstance(result, Measured) or member.measured is None:
+        return member
+    old, new = member.measured.measurement, result.measurement
+    origins = {**new.origins, "psf": old.origins["psf"]}
+    new = replace(new, psf=old.psf, fwhm=old.fwhm, ellipticity=old.ellipticity, origins=origins)
+    return replace(member, measured=result._replace(measurement=new))
 
 
 def _member(frame: Frame, result: Measured | UnusableFrame) -> Member:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from scipy import ndimage
 
 from propercoadd_cli.pipeline.simulate import write_stack
 from propercoadd_cli.simulate.stack import StackSpec, simulate_stack
@@ -36,3 +37,17 @@ def test_fluxes_are_right_and_the_dimmed_frames_are_named(tmp_path, through, dim
     warnings = [" ".join(row.warnings) for row in coadd.inputs]
     assert [j for j, text in enumerate(warnings) if "dimmed in part" in text] == dimmed
     assert all(told in warnings[j] for j in dimmed)
+
+
+def test_an_obstruction_that_darkens_the_sky_leaves_no_trace(tmp_path):
+    stack, paths = simulate_stack(SPEC), write_stack(tmp_path / "frames", SPEC)
+    clear = coadd_of(paths, tmp_path / "clear.fits", reference=str(paths[0]))
+    through = 0.1 + 0.9 / (1 + np.exp((150 - X - 0.3 * Y) / 8))
+    with fits.open(paths[2], mode="update") as hdus:
+        lost_noise = np.sqrt(stack[2].variance * through * (1 - through)) * np.random.default_rng(1).normal(
+            size=X.shape
+        )
+        hdus[0].data[:] = stack[2].image * through + lost_noise
+    blocked = coadd_of(paths, tmp_path / "blocked.fits", reference=str(paths[0]), remeasure=("sky",))
+    blank = (clear.nframes == 5) & (ndimage.maximum_filter(clear.r, 9) < 4)
+    assert abs(ndimage.uniform_filter(blocked.r * blank, 25)).max() < 0.3
