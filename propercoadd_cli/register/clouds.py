@@ -13,12 +13,11 @@ from propercoadd_cli.model.frame import Frame
 from propercoadd_cli.model.layout import Placement
 from propercoadd_cli.model.mesh import Mesh
 from propercoadd_cli.model.transparency import Transparency
-from propercoadd_cli.register.dimming import COMPANY, UNEVEN, Ratios, find_dimmed, nearest_places
+from propercoadd_cli.register.dimming import BLOCKED, COMPANY, UNEVEN, Ratios, find_dimmed, nearest_places
 from propercoadd_cli.register.group import Group
 from propercoadd_cli.register.kriging import Kriging, krige
 from propercoadd_cli.register.view import View
 
-BLOCKED = 0.4  # of the light. Such a part has a sixth of the weight, and mostly a sky of its own
 CLEAR_QUANTILE = 0.9  # of a frame's stars: its flux scale is that of this part
 UNFOLLOWED = 0.06  # of a star's flux: a map that misses stars by more does harm
 OUTLIER_SIGMAS = 3.5

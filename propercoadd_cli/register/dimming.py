@@ -15,6 +15,7 @@ from propercoadd_cli.register.photometry import FLUX_FLOOR
 from propercoadd_cli.register.view import STRONG
 
 UNEVEN = 0.03  # of a star's flux. Flat fields and PSF models leave patterns of up to about this
+BLOCKED = 0.4  # of the light. Such a part has a sixth of the weight, and mostly a sky of its own
 COMPANY = 4  # stars side by side that must stray the same way; fewer may be variables or blends
 ROUNDS = 8  # in which the weight passes to the frames that agree
 SURELY_LISTED = 75  # of a frame's brightest stars; of the others, a full list has only some
@@ -132,16 +133,18 @@ def _unevenness(own: _Sightings, misses: np.ndarray, doubt: np.ndarray) -> float
 
 
 def _missing(group: Group, j: int, expected: np.ndarray) -> np.ndarray:
-    """Where the frame shows nothing, though a star of half the `expected` flux would be in its list."""
+    """Where the frame shows far less than the `expected` flux or nothing, though half of it would be in its list."""
     view, fix = group.views[j], group.fixes[j]
     stars = view.stars
     faintest = STRONG * stars.flux_error.min()
     if len(stars) > 2 * SURELY_LISTED:
         faintest = max(faintest, stars.flux[SURELY_LISTED])
     wanted = (expected > 2 * faintest) & (expected < stars.flux[stars.clean].max())  # brighter ones may be saturated
-    wanted[fix.ids] = False
+    wanted[fix.ids[stars.clean[fix.rows] | (stars.flux[fix.rows] > BLOCKED * expected[fix.ids])]] = False
     if np.count_nonzero(wanted) < COMPANY:
         return np.zeros(0, complex)
     ids = group.catalogue.within(fix.transform, -ALONE * view.fwhm)[0]
-    places = fix.transform.to_pixels(group.catalogue.stars["sky"][ids[wanted[ids]]])
-    return places[nearest_places(view.pixels, places, 1)[0][:, 0] > ALONE * view.fwhm] if len(places) else places
+    ids = ids[wanted[ids]]
+    places = fix.transform.to_pixels(group.catalogue.stars["sky"][ids])
+    hides = (abs(places[:, None] - view.pixels) < ALONE * view.fwhm) & (stars.flux > BLOCKED * expected[ids, None])
+    return places[~hides.any(axis=1)]
