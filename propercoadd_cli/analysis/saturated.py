@@ -10,6 +10,8 @@ from propercoadd_cli.model.coadd import MaskBit
 from propercoadd_cli.model.search import WING_TEXTURE
 
 LEAST_UNSATURATED = 0.01  # of a star's S/N; with less, its flux would rest on the PSF's least known part
+_LEAST_BESIDE = 0.2  # the same, beside such a star, whose light is not modelled
+_PLATEAU = 0.5  # of a core's highest pixel
 
 
 def heavily_saturated(
@@ -21,10 +23,12 @@ def heavily_saturated(
     keeps. A bleed trail may join several stars into one core: each that makes a peak clear of the others counts.
     """
     stars, labels, taken = [], [], np.zeros(len(peaks), bool)
-    peak_labels, is_heavy = value_at(cores, peaks), value_at(unsaturated, peaks) < LEAST_UNSATURATED
+    peak_labels, is_heavy = value_at(cores, peaks), value_at(unsaturated, peaks) < _LEAST_BESIDE
     for label, box in enumerate(ndimage.find_objects(cores), 1):
         core, corner = cores[box] == label, np.array([box[1].start, box[0].start])
-        width = ndimage.distance_transform_edt(np.pad(core, 1))[1:-1, 1:-1]
+        light = ratio(piece.r[box], piece.f_r[box])
+        plateau = core & (light >= _PLATEAU * light[core].max())  # the mask also covers what saturation spoils
+        width = ndimage.distance_transform_edt(np.pad(plateau, 1))[1:-1, 1:-1]
         pixels, width = np.argwhere(core)[:, ::-1] + corner, width[core]
         centres: list[tuple[np.ndarray, float]] = []
         for seed in [pixels[width.argmax()], *peaks[(peak_labels == label) & is_heavy]]:
@@ -33,13 +37,15 @@ def heavily_saturated(
             near = distance <= 2 * width[distance.argmin()]
             radius = width[near].max()
             centre = pixels[near & (width > radius - 1)].mean(axis=0)
-            is_new = all(np.hypot(*(centre - other)) > radius + size for other, size in centres)
-            if is_new and value_at(unsaturated, centre[None])[0] < LEAST_UNSATURATED:
+            if all(np.hypot(*(centre - other)) > radius + size for other, size in centres):
                 centres.append((centre, radius))
+        shares = value_at(unsaturated, np.array([centre for centre, _ in centres]))
+        if shares.min() < LEAST_UNSATURATED:
+            centres = [row for row, share in zip(centres, shares, strict=True) if share < _LEAST_BESIDE]
+            for centre, radius in centres:
                 taken |= (peak_labels == label) & (is_heavy | (np.hypot(*(peaks - centre).T) < radius + piece.fwhm))
-        if centres:
             places = np.array([centre for centre, _ in centres])
-            flux = np.bincount(cKDTree(places).query(pixels)[1], ratio(piece.r[box], piece.f_r[box])[core], len(places))
+            flux = np.bincount(cKDTree(places).query(pixels)[1], light[core], len(places))
             stars += np.column_stack([flux, places]).tolist()
             labels.append(label)
     return np.reshape(stars, (-1, 3)), np.array(labels, int), taken

@@ -188,6 +188,14 @@ def test_stars_that_share_a_bleed_trail_are_both_listed(second):
     assert len(table) == 2 and nearest(table, stars)[1].max() < 1
 
 
+def test_stars_whose_spoiled_pixels_touch_are_both_listed():
+    stars = [(1e6, 80.3, 70), (4e5, 98, 78.4)]
+    coadd = model_coadd(stars, saturation=3000)
+    coadd.mask[58:83, 68:93] = coadd.mask[67:90, 87:110] = SourceFlag.SATURATED
+    table = detect(coadd)
+    assert len(table) == 2 and nearest(table, stars)[1].max() < 0.5
+
+
 @pytest.mark.parametrize("true_width", [1, 0.7])
 def test_no_row_in_a_cluster_outshines_the_score_map(true_width):
     rng = np.random.default_rng(2)
