@@ -15,6 +15,7 @@ from propercoadd_cli.combine.formulas import ProperSum
 from propercoadd_cli.combine.fourier import central_stamp
 from propercoadd_cli.combine.job import Job
 from propercoadd_cli.combine.outliers import mask_outliers
+from propercoadd_cli.combine.self_test import Findings
 from propercoadd_cli.combine.sky_model import SkyModel
 from propercoadd_cli.combine.stack import Coverage, Stack
 from propercoadd_cli.compiled.fft import irfft2
@@ -32,28 +33,31 @@ class CellResult(NamedTuple):
     cell: CoaddCell
     contributions: list[Contribution]
     blank: BlankSky
+    findings: Findings
 
 
 def combine_cell(job: Job, box: Box, watch: Callable[[Stack], None] | None = None) -> CellResult:
     """The coadd on `box`. `watch` sees each batch of cleaned frames, for whoever wants other sums of them."""
-    coadd, contributions = None, []
+    coadd, contributions, findings = None, [], Findings()
     for batch in batches(job.layers, box, job.plan.batch):
         stack = cut_out(job, batch, box, coadd)
         if stack is None:
             continue
         sky = SkyModel(stack)
         if job.reject:
-            mask_outliers(stack, sky)
+            findings.note_rejections(stack, mask_outliers(stack, sky), box)
         coverage = fill_gaps(stack, sky)
         coadd = proper_coadd(stack, coverage, job.regularize, job.plan.psf_half)
         contributions += _contributions(stack)
+        findings.note_stars(stack, coadd, job.stars_to_test.get(box, 0))
         if watch is not None:
             watch(stack)
         del sky  # or two would be in memory at once
     if coadd is None:
-        return CellResult(empty_cell(box, job.plan), [], BlankSky())
+        return CellResult(empty_cell(box, job.plan), [], BlankSky(), findings)
     cell = finished_cell(coadd, job.plan)
-    return CellResult(cell, contributions, blank_sky(cell))
+    findings.note_troughs(cell, coadd, box)
+    return CellResult(cell, contributions, blank_sky(cell), findings)
 
 
 def proper_coadd(stack: Stack, coverage: Coverage, regularize: float, psf_half: int) -> Stack:

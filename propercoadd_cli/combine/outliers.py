@@ -8,7 +8,7 @@ outliers itself, so it is made without what is far from the frames' mean, allowi
 import numpy as np
 
 from propercoadd_cli.combine.sky_model import SkyModel
-from propercoadd_cli.combine.spikes import UNKNOWN_PHOTON_VARIANCE
+from propercoadd_cli.combine.spikes import UNKNOWN_PHOTON_VARIANCE, tail_light
 from propercoadd_cli.combine.stack import Stack, brightness
 from propercoadd_cli.combine.trails import extend_trails
 from propercoadd_cli.compiled.cutout import largest_nearby
@@ -31,23 +31,25 @@ _WRAPPED = 10  # times the contrast, outside the zone
 _WINDOW_STEP = 3  # between the windows that give a frame's level and scatter
 
 
-def mask_outliers(stack: Stack, sky: SkyModel) -> None:
+def mask_outliers(stack: Stack, sky: SkyModel) -> np.ndarray:
+    """Returns the flat indices of the pixels that lost their weight."""
     if stack.is_coadd.all() or len(stack) + stack.extra_exposures.max() < LEAST_EXPOSURES:
-        return
+        return np.zeros(0, int)
     contrast = _contrast_of_stack(stack, sky.light)
     typical = np.sort(stack.psf, axis=0)[(len(stack) - 1) // 2]
     prediction = sky.estimate(Clipping(contrast, _model_error(stack, typical, typical), _SIGMAS))
 
     photons = stack.photon_noise / brightness(stack.psf)
+    tail = np.median(np.nan_to_num(tail_light(photons / stack.flux_scale, _SIGMAS) / stack.flux_scale))
     photons = np.where(np.isnan(photons), UNKNOWN_PHOTON_VARIANCE * stack.flux_scale, photons)
     frames = Frames(stack.flux_scale, photons, _model_error(stack, sky.modelled_psfs(), typical), ~stack.is_coadd)
-    planes = Planes(sky.light, contrast, stack.extra_exposures)
+    planes = Planes(sky.light + np.float32(tail), contrast, stack.extra_exposures)
     verdicts = find_outliers(stack.pixels, stack.weight, *prediction, frames, planes, _SIGMAS, _WINDOW_CLIP)
 
     found = _with_fringes(verdicts.outliers, stack.pixels.shape)
     _mark_windows(found, verdicts.windows)
     extend_trails(found, stack, sky.light)
-    _reject(stack, np.flatnonzero(found), verdicts.tested)
+    return _reject(stack, np.flatnonzero(found), verdicts.tested)
 
 
 def _contrast_of_stack(stack: Stack, light: np.ndarray) -> np.ndarray:
@@ -102,10 +104,11 @@ def _mark_windows(found: np.ndarray, windows: np.ndarray) -> None:
         blocks[frame[is_cause], y[is_cause] + up, :, x[is_cause] + across] = True
 
 
-def _reject(stack: Stack, places: np.ndarray, tested: np.ndarray) -> None:
+def _reject(stack: Stack, places: np.ndarray, tested: np.ndarray) -> np.ndarray:
     places = places[(stack.weight.ravel()[places] > 0) & tested.ravel()[places % tested.size]]
     frame, y, x = np.unravel_index(places, stack.weight.shape)
     stack.weight[frame, y, x] = 0
     stack.mask[y, x] |= np.uint8(MaskBit.REJECTED)
     x0, x1, y0, y1 = stack.cell
     np.add.at(stack.rejected, frame[(x >= x0) & (x < x1) & (y >= y0) & (y < y1)], 1)
+    return places

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from propercoadd_cli.model.psf import CellPsf
+from propercoadd_cli.model.quality import Quality
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -27,6 +28,7 @@ class MaskBit(IntFlag):
     SATURATED = 2  # in every frame, so the value is a lower limit; or spoiled by such a neighbour
     FILLED = 4  # some frames had no good value here and were filled in
     REJECTED = 8
+    PARTLY_SATURATED = 16  # in some frames; the others give the value
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,7 @@ class Coadd:
     provenance: Provenance = field(default_factory=Provenance)
     snoise: float = nan  # of point-source fluxes on blank sky, over the error that F_R and P_R imply
     snoise_error: float = nan
+    quality: Quality = field(default_factory=Quality)
 
 
 @dataclass(frozen=True)
@@ -123,6 +126,7 @@ class CoaddRecord:
     provenance: Provenance
     snoise: float = nan
     snoise_error: float = nan
+    quality: Quality = field(default_factory=Quality)
 
 
 def excess_noise(snoise: float, snoise_error: float) -> float:

@@ -15,11 +15,13 @@ from propercoadd_cli.model.layout import Grid, Layout, Placement
 from propercoadd_cli.model.measurement import Measurement
 from propercoadd_cli.model.options import Options
 from propercoadd_cli.register import account
+from propercoadd_cli.register.clouds import cleared, map_clouds, without_cloudy_scales
 from propercoadd_cli.register.flux import MAGNITUDE, FluxScales, solve_scales
 from propercoadd_cli.register.geometry import Geometry
 from propercoadd_cli.register.grid import Canvas
 from propercoadd_cli.register.group import Group
 from propercoadd_cli.register.mosaic import close_loops
+from propercoadd_cli.register.stale import without_stale_sip
 from propercoadd_cli.register.view import Evidence
 from propercoadd_cli.register.vote import elect_anchor
 
@@ -37,6 +39,7 @@ def lay_out(
     grid: Grid | None,
 ) -> Layout:
     """Place the frames. `reference` None takes the deepest; one that is not `stacked` sets no footprint."""
+    frames, stale = without_stale_sip(frames, measurements, options)
     geometry = Geometry(frames, measurements, options, reference, grid)
     flux_errors = [_flux_error(frame, own) for frame, own in zip(frames, measurements, strict=True)]
     remeasure = "zeropoint" in options.remeasure
@@ -44,6 +47,10 @@ def lay_out(
     ranking = geometry.rank(_likely_depths(frames, measurements, flux_errors))
     group = geometry.group(ranking, options.align)
     foreign = _in_another_filter(frames, stacked, reference)
+    clouds = map_clouds(frames, group, foreign)
+    for j, cloud in clouds.items():
+        geometry.views[j] = cleared(geometry.views[j], cloud.transparency)
+    frames = without_cloudy_scales(frames, clouds)
     scales = solve_scales(frames, group, flux_errors, remeasure=remeasure, reference=reference, foreign=foreign)
     depths = {j: value - log(flux_errors[j]) for j, value in scales.log_scale.items() if stacked[j]}
     deepest = max(depths, key=lambda j: (round(depths[j], 9), -j), default=next(iter(scales.log_scale)))
@@ -81,7 +88,9 @@ def lay_out(
         elif j in scales.faults and stacked[j]:
             placements.append(UnusableFrame(frame.name, scales.faults[j]))
         else:
-            placements.append(_placement(frame, j, group, canvas, chosen, scales, log_unit))
+            own = _placement(frame, j, group, canvas, chosen, scales, log_unit)
+            own = replace(own, warnings=(*stale.get(j, ()), *own.warnings))
+            placements.append(clouds[j].over(own) if j in clouds else own)
 
     unchecked = [frames[j].name for j in kept if group.fixes[j].evidence is Evidence.HEADER]
     if unchecked and options.align == "auto":
