@@ -5,6 +5,7 @@ import numpy as np
 from propercoadd_cli.combine.cells import CellPlan
 from propercoadd_cli.combine.stack import Stack
 from propercoadd_cli.compiled.cutout import bridge, largest_nearby
+from propercoadd_cli.deferred import ndimage
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.coadd import CoaddCell, MaskBit
 from propercoadd_cli.model.psf import fwhm
@@ -23,7 +24,7 @@ def finished_cell(coadd: Stack, plan: CellPlan) -> CoaddCell:
     if is_saturated.any():
         bridge(pixels, is_saturated.view(np.uint8))
         np.maximum(pixels, flux_scale * coadd.lower_limit, out=pixels, where=is_saturated)
-        is_spoiled = _spoiled(is_saturated, pixels, coadd.psf[0])
+        is_spoiled = _spoiled(is_saturated, pixels, coadd)
     scale = np.sqrt(coadd.weight[0][cell]) + is_saturated[cell]
     seen = coadd.mask[cell]
     mask = np.where(seen & (_NO_DATA | _SATURATED | _REJECTED), seen & _REJECTED | _FILLED, seen)
@@ -39,9 +40,14 @@ def finished_cell(coadd: Stack, plan: CellPlan) -> CoaddCell:
     )
 
 
-def _spoiled(is_saturated: np.ndarray, pixels: np.ndarray, psf: np.ndarray) -> np.ndarray:
-    """The saturated pixels, and those into which the filter carries much of the error of their bridge."""
-    error, step = np.where(is_saturated, pixels, 0), _FADING_PER_FWHM ** (-1 / fwhm(psf))
+def _spoiled(is_saturated: np.ndarray, pixels: np.ndarray, coadd: Stack) -> np.ndarray:
+    """The saturated pixels, and those into which the filter carries much of the error of their bridge.
+
+    That error is as large as their value where all within a FWHM are clipped, and less in a smaller core.
+    """
+    width, is_clipped = fwhm(coadd.psf[0]), is_saturated & (coadd.lower_limit > 0)
+    unknown = ndimage.uniform_filter(is_clipped.astype(np.float32), 2 * round(width) + 1)
+    error, step = np.where(is_saturated, pixels * unknown, 0), _FADING_PER_FWHM ** (-1 / width)
     fringe = error
     while fringe.max() > _SPOILING_SIGMAS:
         fringe = largest_nearby(fringe, 1) * np.float32(step)

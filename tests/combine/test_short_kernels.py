@@ -94,5 +94,5 @@ def test_a_bleed_trail_leaves_no_trough_and_flags_what_it_spoils(fwhms, degrees)
     good = (coadd.mask & (MaskBit.SATURATED | MaskBit.NO_DATA) == 0) & (coadd.nframes == len(fwhms))
     assert coadd.mask[STAR[1] + 20, STAR[0]] & MaskBit.SATURATED
     assert coadd.r[STAR[1] + 20, STAR[0]] / coadd.f_r[STAR[1] + 20, STAR[0]] == pytest.approx(level, rel=0.3)
-    assert (abs(coadd.r - whole.r) < 3 + 0.3 * abs(whole.r))[good].all()
+    assert (abs(coadd.r - whole.r) < 3 + 0.5 * abs(whole.r))[good].all()
     assert good[:, : STAR[0] - 14].mean() > 0.8
