@@ -10,7 +10,10 @@ from propercoadd_cli.measure.blocks import BLOCK, Blocks, Tiling, median, ripple
 from propercoadd_cli.measure.dead import covering_boxes, dark_edges, flat_patches
 from propercoadd_cli.measure.given import check_sky, check_variance, noise_differs
 from propercoadd_cli.measure.noise import Noise, compare, hidden_share, measure_noise, scaled, smooth_plane
+from propercoadd_cli.measure.readout import remove_readout
 from propercoadd_cli.measure.sky import Sky, confirm_sky, measure_sky
+from propercoadd_cli.measure.surface import fill_gaps
+from propercoadd_cli.model.bands import Band, describe, with_bands
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.claims import UNCONTESTED
 from propercoadd_cli.model.frame import Frame, Pixels
@@ -31,15 +34,29 @@ class Background(NamedTuple):
     frame: Frame
     blocks: Blocks
     usable: np.ndarray  # of the blocks
-    sky: Sky  # as measured
+    sky: Sky  # as measured; stars are sought above it, whatever is subtracted in the end
     noise: Mesh  # good enough to find stars with
     stated: Mesh | None  # the noise by the frame's keyword or plane
     is_keyword: bool
     is_noiseless: bool
     dead: tuple[Box, ...]
+    bands: tuple[Band, ...]  # the readout's pattern, which `blocks` and `sky` are free of
 
     def final_sky(self, options: Options, fwhm: float) -> tuple[Mesh, str, tuple[str, ...]]:
         """The sky to subtract, its origin and any warning."""
+        sky, origin, warnings = self._smooth_sky(options, fwhm)
+        return with_bands(sky, self.bands), origin + describe(self.bands), warnings
+
+    def levels(self, options: Options) -> Mesh | None:
+        """What matching the skies takes, for a measured one that may hold light or leave a gradient."""
+        medians, is_needed = self.sky.medians, options.background == "constant" or not self.sky.is_gradient
+        if medians is None or not is_needed:
+            return None
+        # A tile with no pixels shows just the sky, at the light of the nearest one that has some.
+        sky = self.blocks.tiling.on_tiles(self.sky.level)
+        return self.blocks.tiling.mesh(sky + fill_gaps(medians - sky))
+
+    def _smooth_sky(self, options: Options, fwhm: float) -> tuple[Mesh, str, tuple[str, ...]]:
         if options.background == "none":
             return Mesh.constant(0), "none, as asked", ()
         given, ruling, sky = _given_sky(self.frame, options), UNCONTESTED, self.sky
@@ -47,9 +64,11 @@ class Background(NamedTuple):
             ruling = check_sky(self.frame, given, sky.level, self.noise.median, float(sky.blank.sum()) ** -0.5)
             if not ruling.is_overruled:
                 return Mesh.constant(given), self.frame.origins.get("sky", "given"), ruling.warnings
-        limit, constant = STAR_WIDTHS * fwhm, options.background == "constant"
+        if options.background == "constant":
+            return Mesh.constant(sky.mean), "measured, constant", ruling.warnings
+        limit = STAR_WIDTHS * fwhm
         if ruling.is_overruled or (sky.scale < limit and options.background_scale is None):
-            sky = measure_sky(self.blocks, self.usable, constant=constant, scale=None, rounds=ROUNDS, limit=limit)
+            sky = measure_sky(self.blocks, self.usable, scale=None, rounds=ROUNDS, limit=limit)
         return sky.level, f"measured, {sky.description}", ruling.warnings
 
     def final_noise(self, correlation: np.ndarray | None) -> Noise:
@@ -103,6 +122,7 @@ def survey_background(frame: Frame, pixels: Pixels, options: Options) -> Backgro
     is_noiseless = _is_noiseless(pixels.image, blocks, varied) or (
         keyword is not None and scatter < FAINTEST_NOISE * keyword.median
     )
+    bands: tuple[Band, ...] = ()
     if is_noiseless:
         stated = keyword or (smooth_plane(pixels, blocks.tiling) if trusted and not frame.sigma_is_relative else None)
         if stated is None:
@@ -113,6 +133,8 @@ def survey_background(frame: Frame, pixels: Pixels, options: Options) -> Backgro
         dead |= dark_edges(blocks.mean, usable & ~dead, frame.shape, scatter)
         if np.count_nonzero(varied & ~dead) < FEWEST_BLOCKS:
             raise UnusableFrame(frame.name, ONE_VALUE)
+        if options.background == "auto" and ("sky" not in frame.obeyed or _given_sky(frame, options) is None):
+            bands, blocks = remove_readout(pixels, blocks, varied & ~dead, scatter)
         if blocks.is_crowded:
             blocks = blocks.by_ripple(pixels.image)
             usable = blocks.count > 0
@@ -121,14 +143,13 @@ def survey_background(frame: Frame, pixels: Pixels, options: Options) -> Backgro
     level = _given_sky(frame, options)
     sky = confirm_sky(blocks, usable, level, keyword.median) if keyword and level is not None else None
     if sky is None:
-        constant, rounds = options.background == "constant", ROUNDS if level is None else 1
-        sky = measure_sky(blocks, usable, constant=constant, scale=options.background_scale, rounds=rounds)
+        sky = measure_sky(blocks, usable, scale=options.background_scale, rounds=ROUNDS if level is None else 1)
     stated = keyword or (smooth_plane(pixels, blocks.tiling, (blocks, sky)) if trusted else None)
     noise = measure_noise(blocks, sky) if stated is None else scaled(stated, compare(blocks, sky, stated))
     if not noise.median > 0:
         raise UnusableFrame(frame.name, ONE_VALUE)
     boxes = covering_boxes(dead, frame.shape)
-    return Background(frame, blocks, usable, sky, noise, stated, keyword is not None, is_noiseless, boxes)
+    return Background(frame, blocks, usable, sky, noise, stated, keyword is not None, is_noiseless, boxes, bands)
 
 
 def _given_sky(frame: Frame, options: Options) -> float | None:

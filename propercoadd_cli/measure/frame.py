@@ -24,11 +24,12 @@ from propercoadd_cli.measure.guided import measure_guided
 from propercoadd_cli.measure.noise import smooth_plane
 from propercoadd_cli.measure.profile import core_moments, enclosed_share
 from propercoadd_cli.measure.psf import measure_psf
-from propercoadd_cli.measure.residuals import Ripples, brightest_places, shape_error
+from propercoadd_cli.measure.residuals import QUICK_LOOK, Ripples, brightest_places, shape_error
 from propercoadd_cli.measure.saturation import measure_saturation, saturated_cores, saturated_pixels
 from propercoadd_cli.measure.shapes import axes
 from propercoadd_cli.measure.stars import find_stars
 from propercoadd_cli.measure.symptoms import symptoms
+from propercoadd_cli.model.bands import with_bands
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.frame import Frame, Pixels
 from propercoadd_cli.model.guide import Guide
@@ -56,7 +57,7 @@ def measure_frame(frame: Frame, pixels: Pixels, options: Options, guide: Guide |
     faults = () if background.is_noiseless else tuple(symptoms(pixels, noise_level, options.reading))
     saturated = saturated_pixels(pixels, saturation.value, float(background.blocks.peak.max()))
 
-    image = _normalised(pixels, background.sky.level, background.noise)
+    image = _normalised(pixels, with_bands(background.sky.level, background.bands), background.noise)
     image[tuple(saturated)] = np.nan
     dead = background.dead + bad_columns(image)
     for box in dead:
@@ -109,6 +110,7 @@ def measure_frame(frame: Frame, pixels: Pixels, options: Options, guide: Guide |
         gain=settled.value,
         has_few_stars=frame.psf is None and bool(psf.warnings),
         is_guided=guide is not None,
+        levels=background.levels(options) if sky_origin.startswith("measured") else None,
     )
 
 
@@ -188,7 +190,10 @@ def _checked_psf(
     frame: Frame, image: np.ndarray, given: Setting[Psf], places: np.ndarray, photon_noise: float | None
 ) -> Setting[Psf]:
     """A PSF is measured only where the stars miss the given one, and must rest on enough of them."""
-    if shape_error(image, given.value, places, photon_noise or 0) < SHAPE_TOLERANCE:
+    error = shape_error(image, given.value, places[:, :QUICK_LOOK], photon_noise or 0)
+    if not error < SHAPE_TOLERANCE:
+        error = shape_error(image, given.value, places, photon_noise or 0)
+    if not error > SHAPE_TOLERANCE:
         return given
     measured = measure_psf(image, None, photon_noise)
     if measured is None or measured.warnings:

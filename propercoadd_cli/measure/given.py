@@ -100,7 +100,7 @@ def check_gain(frame: Frame, gain: float, ripples: Ripples, noise: float) -> Set
 
 def check_psf(frame: Frame, errors: Sequence[float], widths: Sequence[float]) -> Ruling:
     """From the shape errors that the given and a measured PSF leave, and their FWHMs."""
-    if errors[0] < max(SHAPE_TOLERANCE, 2 * errors[1]):
+    if not (errors[0] > SHAPE_TOLERANCE and errors[0] > 2 * errors[1]):
         return UNCONTESTED
     evidence = f"its stars miss that by {errors[0]:.0%} and fit one of FWHM {widths[1]:.2f}"
     return contest(frame, "psf", f"one of FWHM {widths[0]:.2f} pixels", evidence)

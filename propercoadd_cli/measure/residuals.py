@@ -5,7 +5,6 @@ Images are normalised. A photon noise is the variance that a unit of light adds 
 
 from __future__ import annotations
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.measurement import Stars
 from propercoadd_cli.model.psf import Psf
 
-MOST_STARS = 40
+MOST_STARS, QUICK_LOOK = 40, 8
 WHOLE = 0.01  # of a star's weight may lie on bad pixels
 FEWEST = 5
 BRIGHT = 15.0  # sigmas; a fainter star cannot show a shape error of a few percent
@@ -29,19 +28,18 @@ ALIKE = 3.8  # neighbouring ripples share pixels, so that this many count as one
 
 def brightest_places(blocks: Blocks, sky: float, noise: float) -> np.ndarray:
     """Rows x and y of the blocks in which bright sources peak. It takes no PSF, which may be wrong."""
-    means = blocks.mean
-    rows, columns = np.divmod(np.flatnonzero(means > sky + BRIGHT / 2 * noise), means.shape[1])
-    heights, is_top = means[rows, columns], np.ones(len(rows), bool)
-    for dy, dx in product((-1, 0, 1), repeat=2):
-        is_top &= heights >= means.take((rows + dy) * means.shape[1] + columns + dx, mode="clip")
-    order = np.flatnonzero(is_top)[np.argsort(-heights[is_top], kind="stable")[:MOST_STARS]]
-    return BLOCK * np.array([columns[order], rows[order]], float) + BLOCK // 2
+    means, width = blocks.mean.ravel(), blocks.mean.shape[1]
+    tops = np.flatnonzero(means > sky + BRIGHT / 2 * noise)
+    for step in (1, -1, width, -width):
+        tops = tops[means[tops] >= means.take(tops + step, mode="clip")]
+    rows, columns = np.divmod(tops[np.argsort(-means[tops], kind="stable")[:MOST_STARS]], width)
+    return BLOCK * np.array([columns, rows], float) + BLOCK // 2
 
 
 def shape_error(image: np.ndarray, psf: Psf, places: np.ndarray, photon_noise: float) -> float:
-    """As a share of their brightness, in the best quarter of the sources, as others may be galaxies. 0 if too few."""
+    """As a share of their brightness, in the best quarter of the sources: others may be galaxies. NaN if too few."""
     if places.shape[1] < FEWEST:
-        return 0.0
+        return np.nan
     side = BLOCK + 1
     around = np.nan_to_num(cut_stamps(image, places[0], places[1], side // 2)).reshape(-1, side**2)
     dy, dx = np.array(np.divmod(around.argmax(axis=1), side)) - side // 2
@@ -50,7 +48,7 @@ def shape_error(image: np.ndarray, psf: Psf, places: np.ndarray, photon_noise: f
     failures = np.ones(np.count_nonzero((fits.flux == 0) & (around.max(axis=1) > BRIGHT)))
     fits = fits.pick((fits.level > BRIGHT) & (fits.lost < WHOLE))
     errors = np.sort(np.r_[(fits.misfit - 1 - photon_noise * fits.level) / fits.level**2, failures])
-    return max(float(errors[len(errors) // 4]), 0) ** 0.5 if len(errors) >= FEWEST else 0.0
+    return max(float(errors[len(errors) // 4]), 0) ** 0.5 if len(errors) >= FEWEST else np.nan
 
 
 class Ripples(NamedTuple):

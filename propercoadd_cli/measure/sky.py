@@ -18,6 +18,7 @@ WING_REACH = 2.0  # blocks, around a source at the threshold; wings fall as the 
 LONGEST_WING = 16.0
 STAR_SPAN = 56  # pixels; over so many, a few bright stars side by side still leave half the tiles blank
 STEEP = 2.0  # a tile's typical scatter over the noise around it, where a source fills it
+GRADIENT_DEGREE = 2
 GALAXY_ROUNDS = 5
 GALAXY_SIGMAS = 6.0
 FAINTEST_GALAXY = 0.1  # its peak, in units of a pixel's noise
@@ -30,11 +31,12 @@ class Sky(NamedTuple):
     scale: float  # of its finest ripples, pixels
     blank: np.ndarray  # for each block, its number of good pixels if it holds no source, else 0
     rough_noise: np.ndarray  # for each tile, good to a few percent
+    mean: float  # the one level that fits best
+    medians: np.ndarray | None = None  # of each tile, sources and all; NaN where it has no pixels
+    is_gradient: bool = True  # it holds no more than moonlight and vignetting do
 
 
-def measure_sky(
-    blocks: Blocks, usable: np.ndarray, *, constant: bool, scale: float | None, rounds: int, limit: float = 0.0
-) -> Sky:
+def measure_sky(blocks: Blocks, usable: np.ndarray, *, scale: float | None, rounds: int, limit: float = 0.0) -> Sky:
     """Mask the sources and fit what is left, `rounds` times over. `usable` marks the blocks to look at."""
     tiling = blocks.tiling
     noise, steep = _rough_noise(blocks, usable)
@@ -71,9 +73,11 @@ def measure_sky(
         offsets, pixels = tiling.means(residual, blank)
         levels = surface.values + offsets
         surface = fit(levels, pixels)
-    if constant:
-        surface = Surface(np.full((1, 1), np.average(levels, weights=pixels * precision)), 0)
-    return Sky(surface.mesh(tiling), surface.describe(tiling), surface.scale(tiling), blank, noise)
+    mean = float(np.average(levels, weights=pixels * precision))
+    is_gradient = surface.degree <= GRADIENT_DEGREE and surface.ripple is None
+    return Sky(
+        surface.mesh(tiling), surface.describe(tiling), surface.scale(tiling), blank, noise, mean, middle, is_gradient
+    )
 
 
 def confirm_sky(blocks: Blocks, usable: np.ndarray, level: float, sigma: float) -> Sky | None:
@@ -87,7 +91,7 @@ def confirm_sky(blocks: Blocks, usable: np.ndarray, level: float, sigma: float) 
     seen = deviation.take(sample_places(blank, 20_000))
     if 2 * np.count_nonzero(blank) < np.count_nonzero(usable) or abs(seen.mean()) > 0.1 or abs(seen.std() - 1) > 0.05:
         return None
-    return Sky(Mesh.constant(level), "constant", np.inf, blocks.count * blank, np.full(tiling.shape, sigma))
+    return Sky(Mesh.constant(level), "constant", np.inf, blocks.count * blank, np.full(tiling.shape, sigma), level)
 
 
 def _scatter_quantile(freedom: int, sigmas: float) -> float:

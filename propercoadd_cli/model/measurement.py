@@ -42,3 +42,5 @@ class Measurement:
     gain: float | None = None  # electrons per stored unit; None where it is unknown
     has_few_stars: bool = False  # too few, or too faint, for a sure PSF
     is_guided: bool = False  # the stars are the stack's, so none is listed only because noise has lifted it
+    # Each tile's median, sources and all. It is kept where the sky may be matched to the other frames'.
+    levels: Mesh | None = None

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from propercoadd_cli.combine.cells import usual_cell_bytes
 from propercoadd_cli.combine.layer import Layer
 from propercoadd_cli.errors import CoaddError, UnusableFrame
+from propercoadd_cli.measure.common_sky import Placed
 from propercoadd_cli.measure.frame import measure_frame
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.frame import Frame, Windows
@@ -19,6 +20,7 @@ from propercoadd_cli.model.options import Options
 from propercoadd_cli.model.transparency import Transparency
 from propercoadd_cli.pipeline.gather import Stack
 from propercoadd_cli.pipeline.resources import MIB, Task, threads_to_start
+from propercoadd_cli.pipeline.skies import settle_skies
 from propercoadd_cli.pipeline.workers import Workers
 from propercoadd_cli.register.guides import guides_for
 from propercoadd_cli.register.layout import lay_out
@@ -129,6 +131,7 @@ def measure(stack: Stack, options: Options, workers: Workers) -> MeasuredStack:
     }
     for index, result in look("Measuring blocked frames", blocked).items():
         members[index] = _with_sky_of(result, members[index])
+    members[:stacked], layout = _with_settled_skies(members[:stacked], layout, options)
     in_order = iter(members)
     return MeasuredStack(
         tuple(
@@ -200,6 +203,20 @@ def _without_repeats(members: list[Member]) -> list[Member]:
             raise CoaddError(f"{fault} Give each exposure once.")
         checked[index] = replace(member, fault=fault)
     return checked
+
+
+def _with_settled_skies(
+    members: list[Member], layout: Layout | None, options: Options
+) -> tuple[list[Member], Layout | None]:
+    placed = {
+        index: (member.measured, Placed(member.frame.shape, member.measured.measurement, member.placement))
+        for index, member in enumerate(members)
+        if member.frame and member.measured and member.placement and member.fault is None
+    }
+    measurements, warnings = settle_skies([frame for _, frame in placed.values()], options)
+    for (index, (measured, _)), measurement in zip(placed.items(), measurements, strict=True):
+        members[index] = replace(members[index], measured=measured._replace(measurement=measurement))
+    return members, layout and replace(layout, warnings=(*layout.warnings, *warnings))
 
 
 def _placed(members: list[Member], stacked: int, stack: Stack, options: Options) -> tuple[list[Member], Layout | None]:

@@ -53,10 +53,16 @@ def test_a_reference_outside_the_stack_gives_only_grid_and_unit(frames, tmp_path
     assert coadd.zeropoint == pytest.approx(fits.getval(frames[0], "MAGZP"))
 
 
-def test_a_wrong_variance_shows_in_the_noise_and_draws_a_warning(frames, tmp_path):
-    for frame in frames:
-        fits.setval(frame, "SKYVAR", value=fits.getval(frame, "SKYVAR") / 1.5)
+def test_a_wrong_variance_is_overruled_in_a_file_and_shows_in_the_noise_from_a_table(frames, tmp_path):
+    variances = [fits.getval(frame, "SKYVAR") / 1.5 for frame in frames]
+    for frame, variance in zip(frames, variances, strict=True):
+        fits.setval(frame, "SKYVAR", value=variance)
     coadd = coadd_of(frames, tmp_path / "out.fits")
+    assert coadd.noise == pytest.approx(1, abs=0.04) and "the measured one is used" in coadd.warnings[0]
+    (table := tmp_path / "table.csv").write_text(
+        "frame,variance\n" + "".join(f"{frame},{variance}\n" for frame, variance in zip(frames, variances, strict=True))
+    )
+    coadd = coadd_of(frames, tmp_path / "obeyed.fits", reading=Reading(table=table))
     assert coadd.noise == pytest.approx(1.5**0.5, abs=0.04)
     assert "The noise of R is 1.2" in coadd.warnings[-1]
 
