@@ -69,7 +69,7 @@ def test_a_cell_stays_within_its_stated_memory_however_many_frames():
     for layers in (tuple(few * 2), tuple(few * 6)):
         job = Job(layers, plan_cells(shape, layers), True, 0.025)
         if not peaks:
-            combine_cell(job, job.plan.boxes[0])  # fills the tables
+            combine_cell(Job(layers, job.plan, True, 0.025), job.plan.boxes[0])  # fills the tables
         tracemalloc.start()
         combine_cell(job, job.plan.boxes[0])
         peaks.append(tracemalloc.get_traced_memory()[1])
