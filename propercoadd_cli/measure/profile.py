@@ -12,6 +12,7 @@ TYPICAL_BETA = 3.5  # between pure turbulence, 4.8, and most real images, 2.5
 BETA_DOUBT = 0.15  # of 1 / beta
 BETA_RANGE = 1.6, 30.0  # toward 1 the wings hold endless light, and any error in them is multiplied
 WING_TOLERANCE = 0.05  # of the profile: keeps the core from deciding the wings
+HALO = 0.003  # of the light lies flat in a real star's stamp, so a level that is known better is the star's own
 LEAST_ENCLOSED = 0.7
 NEGLIGIBLE_LIGHT = 2e-4
 
@@ -61,6 +62,7 @@ def fit_moffat(
 
     Where the wings are lost in noise they are typical.
     """
+    level_doubt = max(level_doubt**2 - (HALO / stamp.size) ** 2, 0) ** 0.5
     x, y = (axis.ravel() for axis in offsets(len(stamp)))
     data, start = stamp.ravel().astype(np.float64), moffat(len(stamp) // 2, covariance).ravel()
     peak = max(data @ start / (start @ start), 1e-3) * start.max()

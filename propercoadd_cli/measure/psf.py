@@ -189,5 +189,5 @@ def _median_star(start: PolynomialPsf, residuals: np.ndarray, stars: Shapes, wid
     middle = start.planes[0] + finer @ middle @ finer.T
     variance = np.full(middle.shape, np.pi / 2 * np.mean(stars.flux**-2) / len(ranked) / step**2)
     doubt /= (side * step) ** 2
-    smooth, level = fit_moffat(middle, variance, step**2 * stars.covariance, doubt)
-    return smooth + significant_detail(middle - level - smooth, variance, step * width, doubt)
+    smooth, _ = fit_moffat(middle, variance, step**2 * stars.covariance, 0.0)
+    return smooth + significant_detail(middle - smooth, variance, step * width, doubt)
