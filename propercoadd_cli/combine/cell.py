@@ -15,6 +15,7 @@ from propercoadd_cli.combine.formulas import ProperSum
 from propercoadd_cli.combine.fourier import central_stamp
 from propercoadd_cli.combine.job import Job
 from propercoadd_cli.combine.outliers import mask_outliers
+from propercoadd_cli.combine.regularization import safe_epsilon
 from propercoadd_cli.combine.self_test import Findings
 from propercoadd_cli.combine.sky_model import SkyModel
 from propercoadd_cli.combine.stack import Coverage, Stack
@@ -63,7 +64,7 @@ def combine_cell(job: Job, box: Box, watch: Callable[[Stack], None] | None = Non
 def proper_coadd(stack: Stack, coverage: Coverage, regularize: float, psf_half: int) -> Stack:
     """The coadd of a filled stack. It keeps one flux scale; its weight tells how the noise varies."""
     rows, columns = stack.shape
-    total = ProperSum((rows, columns // 2 + 1), regularize)
+    total = ProperSum((rows, columns // 2 + 1), safe_epsilon(stack, regularize))
     for j in range(len(stack)):
         total.add(*stack.transforms(j))
     R_hat, P_R_hat, F_R = total.coadd()

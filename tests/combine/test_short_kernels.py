@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from propercoadd_cli import MaskBit
+from propercoadd_cli import MaskBit, coadd_arrays
 from propercoadd_cli.combine.arrays import ArrayWindows, coadd_layers
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.layout import Warp
@@ -96,3 +96,17 @@ def test_a_bleed_trail_leaves_no_trough_and_flags_what_it_spoils(fwhms, degrees)
     assert coadd.r[STAR[1] + 20, STAR[0]] / coadd.f_r[STAR[1] + 20, STAR[0]] == pytest.approx(level, rel=0.3)
     assert (abs(coadd.r - whole.r) < 3 + 0.5 * abs(whole.r))[good].all()
     assert good[:, : STAR[0] - 14].mean() > 0.8
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_like_frames_with_a_lopsided_psf_do_not_ring(count):
+    y, x = np.mgrid[-15:16, -15:16]
+    arc = sum(
+        np.exp(-((x - dx) ** 2 + (y - dy) ** 2) / 1.2) for dx, dy in ((-2, 0), (-1, -1), (0, -1), (1, -1), (2, 0))
+    )
+    psf = arc + 0.3 * np.exp(-(x**2 + (y - 1) ** 2) / 8)
+    images = np.random.default_rng(5).normal(size=(count, *SHAPE))
+    images[:, 30:61, 35:66] += 1e5 * psf / psf.sum()
+    coadd = coadd_arrays(list(images), [psf] * count, [1] * count, reject=False)
+    assert far_trough(coadd) > -2e-3
+    assert fit_star(coadd, *STAR)[1] ** -2 == pytest.approx(count * np.sum(psf**2) / psf.sum() ** 2, rel=0.01)
