@@ -8,6 +8,7 @@ from scipy import fft
 from propercoadd_cli.combine.formulas import ProperSum
 from propercoadd_cli.combine.fourier import central_stamp, stamp_transform
 from propercoadd_cli.combine.job import Job
+from propercoadd_cli.combine.regularization import safe_epsilon
 from propercoadd_cli.combine.stack import Stack
 from propercoadd_cli.model.frame import SATURATED
 from propercoadd_cli.model.psf import fwhm
@@ -33,12 +34,13 @@ class Sums:
         half_plane = (self.shape[0], self.shape[1] // 2 + 1)
         self._images, self._responses = np.zeros((2, len(WEIGHTED), *half_plane), np.complex64)
         self._noises = np.zeros((len(WEIGHTED), *half_plane), np.float32)
-        self._exact, self._regularized = ProperSum(half_plane), ProperSum(half_plane, job.regularize)
+        self._exact, self._regularized = ProperSum(half_plane), ProperSum(half_plane)
         self._real, self._information = np.zeros(self.shape, np.float32), 0.0
         self.saturated = np.zeros(self.shape, bool)  # in some frame
         self._count_unit = max(layer.flux_scale for layer in job.layers)  # keeps float32 safe in any units
 
     def __call__(self, stack: Stack) -> None:
+        self._regularized.epsilon = safe_epsilon(stack, self.job.regularize)
         self.saturated |= stack.mask & SATURATED > 0
         for j in np.flatnonzero(stack.layer >= 0).tolist():
             image, response, noise = stack.transforms(j)
