@@ -46,6 +46,8 @@ def _prediction(stack: Stack, sky: SkyModel, coverage: Coverage) -> Prediction:
     peak, near = largest_nearby(light, _NEARBY), stack.cell.grown(_NEARBY).slices
     allowed = np.full(stack.shape, np.inf, np.float32)
     allowed[near] = _SETTLED_SIGMAS + _SETTLED_SHARE * peak[near]
+    if stack.lower_limit.any():  # no step can mend a star whose core no frame has
+        allowed[largest_nearby((stack.lower_limit > 0) & (coverage.frames == 0), 2 * _NEARBY) > 0] = np.inf
     if (_mean_of_nine(stake) * (light[1:-1, 1:-1] + 1) < allowed[1:-1, 1:-1]).all():
         return Prediction.blank(stack)  # a few lone pixels on blank sky
     stake = largest_nearby(stake, 1)

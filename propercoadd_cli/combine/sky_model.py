@@ -64,7 +64,8 @@ class SkyModel:
             stack, scales = self._stack, self._stack.flux_scale[:, None]
             sums = project_residuals(stack.pixels, stack.weight, scales, self.mean[None], self._loadings, clipping)
             means = (share * self.mean for share in stack.flux_scale @ self._loadings)
-            self._images = self._from_sky(self._to_sky(map(np.add, sums, means)))
+            images = np.empty((len(sums) + 1, *stack.shape), np.float32)
+            self._images = self._from_sky(self._to_sky(map(np.add, sums, means)), images)
         return Prediction(self._loadings, self._images[:-1])
 
     def solve(self, coverage: Coverage, stiffness: np.ndarray, tolerance: np.ndarray) -> Prediction:
@@ -79,14 +80,14 @@ class SkyModel:
 
         gradient = irfft2(self._to_sky([*misfits, -stiffness * self._images[-1]]))
         direction, last = np.zeros_like(gradient), np.inf
+        images, seen = np.empty((2, *self._images.shape), np.float32)
         for _ in range(_MOST_STEPS):
             if (abs(gradient) <= allowed).all():
                 break
             step = stride * gradient
             size = float(np.vdot(gradient, step))
             direction, last = step + size / last * direction, size
-            images = self._from_sky(rfft2(direction))
-            seen = images.copy()
+            seen[:] = self._from_sky(rfft2(direction), images)
             subtract_gaps(seen, stack.weight, coverage.gaps, self._loadings, images[:-1])
             seen[-1] *= stiffness
             curvature = irfft2(self._to_sky(seen))
@@ -116,8 +117,7 @@ class SkyModel:
     def _transposed_filters(self) -> list[np.ndarray]:
         return [own.conj() for own in self._filters]
 
-    def _from_sky(self, sky_hat: np.ndarray) -> np.ndarray:
-        images = np.empty((len(self._filters), *self._stack.shape), np.float32)
+    def _from_sky(self, sky_hat: np.ndarray, images: np.ndarray) -> np.ndarray:
         for own, image in zip(self._filters, images, strict=True):
             irfft2(own * sky_hat, image)
         return images
