@@ -19,7 +19,6 @@ class Blur:
 
     def __init__(self, jacobian: np.ndarray, cell_shape: tuple[int, int]) -> None:
         self._jacobian, area = jacobian, abs(np.linalg.det(jacobian))
-        self._stretch = float(abs(jacobian).sum(axis=0).max() / area)  # of a square's reach, from frame to cell
         self._smoothing = _antialias_taps(float(np.sqrt(area)))
         self.smoothing_reach = len(self._smoothing) // 2
         bins = np.rint(jacobian @ _spread_pixels(cell_shape) * _PHASE_BINS).astype(int) % _PHASE_BINS
@@ -45,7 +44,7 @@ class Blur:
     def covariance(self, correlation: np.ndarray) -> np.ndarray:
         """Of the interpolated noise, against lag on the cell's grid."""
         own = self.smoothed(self.smoothed(np.pad(correlation, 2 * self.smoothing_reach)))
-        half = round((2 * REACH - 1 + len(own) // 2) * self._stretch)
+        half = round((2 * REACH - 1 + len(own) // 2) * stretch_of(self._jacobian))
         lags, own_lags = np.arange(-half, half + 1), np.arange(len(own)) - len(own) // 2
         distances = Warp(self._jacobian, np.zeros(2)).on_lattice(lags, lags)[..., None] - own_lags
         tables = self._phases @ _response_table(1, _PHASE_BINS)
@@ -56,6 +55,11 @@ class Blur:
     @cached_property
     def white_covariance(self) -> np.ndarray:
         return self.covariance(np.ones((1, 1)))
+
+
+def stretch_of(jacobian: np.ndarray) -> float:
+    """Of a square's reach, from frame to cell."""
+    return float(abs(jacobian).sum(axis=0).max() / abs(np.linalg.det(jacobian)))
 
 
 def blur_of(jacobian: np.ndarray, cell_shape: tuple[int, int]) -> Blur:

@@ -15,7 +15,7 @@ from propercoadd_cli.compiled.fft import next_side
 from propercoadd_cli.model.box import Box
 from propercoadd_cli.model.psf import CellPsf
 
-_SIDE = 256
+USUAL_SIDE = 256
 # Less of a large cell is margin. But a partly covered cell takes more steps to fill, so it pays only where all frames
 # cover the output, or all but a narrow border.
 _LARGE_SIDE = 344
@@ -82,7 +82,7 @@ def plan_cells(shape: tuple[int, int], layers: Sequence[Layer]) -> CellPlan:
     return replace(plan, boxes=divide_cells(plan.boxes, layers), flux_unit=1 / max(layer.amplitude for layer in layers))
 
 
-def tile(shape: tuple[int, int], side: int = _SIDE, margin: int = _LEAST_MARGIN) -> CellPlan:
+def tile(shape: tuple[int, int], side: int = USUAL_SIDE, margin: int = _LEAST_MARGIN) -> CellPlan:
     """Cells of nearly equal size, none larger than `side`."""
     rows, columns = (np.linspace(0, size, -(-size // side) + 1).round().astype(int).tolist() for size in shape)
     boxes = tuple(Box(x0, x1, y0, y1) for y0, y1 in pairwise(rows) for x0, x1 in pairwise(columns))
@@ -92,7 +92,7 @@ def tile(shape: tuple[int, int], side: int = _SIDE, margin: int = _LEAST_MARGIN)
 
 def usual_cell_bytes(frames: int) -> int:
     """What a cell holds unless the PSFs are very wide."""
-    return max(tile((side, side), side).bytes_per_cell(frames) for side in (_SIDE, _LARGE_SIDE))
+    return max(tile((side, side), side).bytes_per_cell(frames) for side in (USUAL_SIDE, _LARGE_SIDE))
 
 
 def _reach(layer: Layer) -> float:
@@ -106,16 +106,16 @@ def _reach(layer: Layer) -> float:
 def _side(layer: Layer) -> int:
     """The size of cell within which the layer's PSF is as good as constant."""
     if not layer.psf.varies:
-        return _SIDE
+        return USUAL_SIDE
     if isinstance(layer.psf, CellPsf):  # its own cells tell; its PSFs also differ with the coverage
         largest = np.diff(layer.psf.boxes)[:, ::2].max()
-        return min((side for side in _SIDES_FOR_VARYING_PSF if largest <= side), default=_SIDE)
+        return min((side for side in _SIDES_FOR_VARYING_PSF if largest <= side), default=USUAL_SIDE)
     rows, columns = layer.shape
     errors = []
     for across, down in ((-1, -1), (-1, 1), (1, -1), (1, 1)):
         x, y = columns * (0.5 + 0.25 * across), rows * (0.5 + 0.25 * down)
         here = layer.psf.at(x, y)
-        there = layer.psf.at(x + across * min(_SIDE / 2, columns / 4), y + down * min(_SIDE / 2, rows / 4))
+        there = layer.psf.at(x + across * min(USUAL_SIDE / 2, columns / 4), y + down * min(USUAL_SIDE / 2, rows / 4))
         errors.append(np.linalg.norm(there - here) / np.linalg.norm(here))
     drift = np.median(errors)
-    return min((side for side, least in _SIDES_FOR_VARYING_PSF.items() if drift > least), default=_SIDE)
+    return min((side for side, least in _SIDES_FOR_VARYING_PSF.items() if drift > least), default=USUAL_SIDE)

@@ -10,7 +10,7 @@ from math import ceil, floor
 
 import numpy as np
 
-from propercoadd_cli.combine.blur import blur_of
+from propercoadd_cli.combine.blur import blur_of, stretch_of
 from propercoadd_cli.compiled.cutout import bridge, spread_flags
 from propercoadd_cli.compiled.resample import NODE_STEP, REACH, between_nodes, interpolate, node_positions
 from propercoadd_cli.model.box import Box
@@ -120,7 +120,7 @@ class Interpolated:
 
     def psf(self, fine: np.ndarray, oversampling: int, most_half: int) -> np.ndarray:
         fine = self._blur.blurred(fine, oversampling)
-        stretch = abs(self.geometry.jacobian).sum(axis=0).max() / self.geometry.area  # of a square's reach
+        stretch = stretch_of(self.geometry.jacobian)
         return self.geometry.psf(fine, oversampling, min(round(len(fine) // 2 / oversampling * stretch), most_half))
 
     def covariance(self, correlation: np.ndarray | None) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from propercoadd_cli.combine.cells import USUAL_SIDE
 from propercoadd_cli.combine.spikes import faintest_spike
 from propercoadd_cli.combine.tally import Tally
 from propercoadd_cli.compiled.outliers import LEAST_EXPOSURES
@@ -10,7 +11,7 @@ from propercoadd_cli.pipeline.exposures import alike_joined
 from propercoadd_cli.pipeline.measure import MeasuredStack, Member
 
 _UNDERSAMPLED = 1.7  # FWHM with the pixel's own width; above it, resampling leaves fringes of under 1% of a star's peak
-_NOTABLE_STRAY, _CELL_SIDE = 0.2, 256  # pixels off the output's, within a cell
+_NOTABLE_STRAY = 0.2  # pixels off the output's, within a cell
 _NOTABLE_SPIKE = 20.0  # sigma; three times what a sampled PSF allows
 _NOTABLE_UNTESTED = 0.5  # of the area; every dithered stack has a thin border of partial coverage
 
@@ -48,7 +49,7 @@ def sampling_warnings(measured: MeasuredStack) -> list[str]:
 def _is_aliased(member: Member) -> bool:
     assert member.frame and member.measured and member.placement
     warp, side = member.placement.warp, max(member.frame.shape)
-    stray = abs(warp.matrix - warp.matrix.round()).max() * min(side, _CELL_SIDE)
+    stray = abs(warp.matrix - warp.matrix.round()).max() * min(side, USUAL_SIDE)
     if member.frame.is_coadd:
         stray += abs(warp.offset - warp.offset.round()).max()
     return member.measured.measurement.fwhm < _UNDERSAMPLED and stray > _NOTABLE_STRAY
